@@ -1,0 +1,1 @@
+"""From a table to a checked, standardised design. Uses pandas, never JAX."""

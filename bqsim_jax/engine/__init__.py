@@ -1,0 +1,1 @@
+"""The one place that runs chains: blocks, batches, threads, devices and progress."""

@@ -1,0 +1,1 @@
+"""The model: likelihood, priors, link and log densities."""

@@ -1,0 +1,1 @@
+"""The fit: summaries, prediction, ArviZ, storage, plots and the report."""

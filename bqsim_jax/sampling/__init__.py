@@ -1,0 +1,1 @@
+"""Markov moves and the sweeps made of them, in pure JAX."""

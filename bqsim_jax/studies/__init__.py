@@ -1,0 +1,1 @@
+"""Simulation studies: designs, the QSIM baseline, the runner and its tables."""

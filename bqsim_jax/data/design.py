@@ -1,0 +1,216 @@
+"""From whatever a user passes to `fit` to checked numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from bqsim_jax.data.checks import check_arrays, check_row_count, counted, listing, name_rows
+from bqsim_jax.data.encoder import Block, Encoder
+from bqsim_jax.data.formula import Terms, split_formula
+from bqsim_jax.data.scaling import Scaling
+from bqsim_jax.data.tables import (
+    align,
+    as_column,
+    as_frame,
+    as_numbers,
+    check_same_order,
+    clean_name,
+    require_columns,
+)
+from bqsim_jax.errors import InputError
+
+
+@dataclass(frozen=True)
+class Design:
+    """The rows that a fit uses, in their own units, with what it takes to standardise them and to encode new ones."""
+
+    x: np.ndarray  # (n, p) predictors of the index
+    z: np.ndarray  # (n, q) linear terms; q may be 0
+    y: np.ndarray  # (n,)
+    weights: np.ndarray | None  # (n,) positive, of mean 1
+    groups: np.ndarray | None  # (n,) cluster numbers from 0
+    predictors: tuple[str, ...]
+    linear_terms: tuple[str, ...]
+    response: str
+    rows: pd.Index  # labels of the rows used
+    notes: tuple[str, ...]  # what was left out
+    encoder: Encoder
+    scaling: Scaling
+
+
+class Recipe(Protocol):
+    """Design columns as asked for, before the rows are known."""
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The table's columns that are read."""
+
+    def learn(self, frame: pd.DataFrame) -> Block:
+        """The design columns, with levels and transforms fixed by these rows."""
+
+
+@dataclass(frozen=True)
+class Plain:
+    """Number columns taken as they are."""
+
+    columns: tuple[str, ...] = ()
+
+    def learn(self, frame: pd.DataFrame) -> Block:
+        return Block.plain(self.columns)
+
+
+def prepare(
+    X: Any, y: Any, *, linear: Any = None, weights: Any = None, groups: Any = None, missing: str = "raise"
+) -> Design:
+    """Check and encode the data of a fit.
+
+    Args:
+        X, y: Predictors and a response (a vector, or the name of a column of X), or a formula and a data frame.
+        linear: Terms beside the index: the right side of a formula, a list of column names, or an array or frame.
+        weights, groups: A column name or a vector.
+        missing: "raise" refuses rows with gaps; "drop" leaves them out and says so in `notes`.
+    """
+    if not isinstance(missing, str) or missing not in ("raise", "drop"):
+        raise InputError(f'missing must be "raise" or "drop", not {missing!r}.')
+    formula, table = (X, y) if isinstance(X, str) else (None, X)
+    frame, named = as_frame(table, "X" if formula is None else "The formula's data")
+    if formula is not None and not named:
+        raise InputError('A formula needs a data frame with named columns: fit("y ~ a + b", frame).')
+    given = {"weights": weights, "groups": groups} | ({"y": y} if formula is None else {})
+    for what, value in (given | {"linear": linear}).items():
+        check_same_order(table, value, what)
+    vectors = {what: _vector(value, what, frame) for what, value in given.items() if value is not None}
+    if formula is None and y is None:
+        raise InputError("y is None. Pass the response, or a formula and a data frame.")
+
+    own = list(frame.columns)
+    frame, beside = _linear_recipe(linear, frame)
+    taken = {*beside.columns, *(clean_name(value) for value in given.values() if isinstance(value, str))}
+    free = [name for name in own if name not in taken]
+    outcome: Recipe = Plain()
+    index: Recipe = Plain(tuple(free))
+    if formula is not None:
+        outcome, index = split_formula(formula, frame, free)
+    if not index.columns:
+        raise InputError("The index has no predictors. Give it at least one column that is not a linear term.")
+    if set(outcome.columns) & {*index.columns, *beside.columns} == set(outcome.columns) != set():
+        raise InputError(f"The response {listing(outcome.columns)} is also among the predictors. Leave it out there.")
+    if isinstance(y, str) and formula is None and clean_name(y) in beside.columns:
+        raise InputError(f"The response {y!r} is also among the linear terms. Leave it out there.")
+    columns = tuple(dict.fromkeys(index.columns + beside.columns))
+    read = list(dict.fromkeys(outcome.columns + columns))
+    require_columns(frame, read)
+
+    keep, notes = _rows_to_keep([*(frame[name] for name in read), *vectors.values()], vectors.get("weights"), missing)
+    check_row_count(int(keep.sum()), " ".join(notes))
+    if not keep.all():
+        frame, vectors = frame.loc[keep, read], {what: column[keep] for what, column in vectors.items()}
+
+    if formula is None:
+        response, values = str(vectors["y"].name), as_numbers(vectors["y"]).copy()
+    else:
+        block = outcome.learn(frame)
+        response, values = block.names[0], block.matrix(frame)[:, 0]
+    if formula is None:  # an array of new rows then holds the columns where X had them
+        position = {name: j for j, name in enumerate(own)}
+        columns = tuple(sorted(columns, key=lambda name: position.get(name, len(own))))
+    encoder = Encoder(index.learn(frame), beside.learn(frame), columns, named)
+    x, z = encoder.index.matrix(frame), encoder.linear.matrix(frame)
+    _check_names(encoder)
+    check_arrays(np.hstack([x, z]) if z.size else x, values, encoder.index.names + encoder.linear.names, response)
+    return Design(
+        x=x,
+        z=z,
+        y=values,
+        weights=_unit_mean(vectors["weights"]) if "weights" in vectors else None,
+        groups=_group_codes(vectors["groups"]) if "groups" in vectors else None,
+        predictors=encoder.index.names,
+        linear_terms=encoder.linear.names,
+        response=response,
+        rows=frame.index,
+        notes=notes,
+        encoder=encoder,
+        scaling=Scaling.of(x, values, z),
+    )
+
+
+def _vector(value: Any, what: str, frame: pd.DataFrame) -> pd.Series:
+    if isinstance(value, str):
+        require_columns(frame, [clean_name(value)], f"the data (for {what})")
+        return frame[clean_name(value)]
+    return align(as_column(value, what), what, frame)
+
+
+def _linear_recipe(linear: Any, frame: pd.DataFrame) -> tuple[pd.DataFrame, Recipe]:
+    """The linear terms, and the table with their columns in it."""
+    if linear is None:
+        return frame, Plain()
+    if isinstance(linear, str) and clean_name(linear) not in frame.columns:
+        return frame, Terms.parse(linear.strip().removeprefix("~"), frame)
+    if isinstance(linear, pd.Index | np.ndarray) and linear.ndim == 1 and linear.dtype.kind in "OU":
+        linear = list(linear) if all(name in frame.columns for name in linear) else linear
+    names = [linear] if isinstance(linear, str) else linear
+    if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
+        return frame, Terms.of_columns([clean_name(name) for name in names], frame)
+    extra = align(as_frame(linear, "linear", prefix="z")[0], "linear", frame)
+    for name in set(extra.columns).intersection(frame.columns):
+        if not extra[name].equals(frame[name]):
+            raise InputError(f"linear has a column {name!r} that differs from the data's {name!r}. Rename one.")
+    joined = pd.concat([frame, extra.loc[:, ~extra.columns.isin(frame.columns)]], axis=1)
+    return joined, Terms.of_columns(list(extra.columns), joined)
+
+
+def _rows_to_keep(
+    columns: Sequence[pd.Series], weights: pd.Series | None, missing: str
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    labels = columns[0].index
+    gaps, counts, notes = np.zeros(len(labels), bool), {}, []
+    for column in columns:
+        absent = column.isna().to_numpy()
+        if absent.any():
+            if missing == "raise":
+                raise InputError(
+                    f"Column {column.name!r} has {counted(absent.sum(), 'missing value')} "
+                    f'({name_rows(absent, labels)}). Fill those NaN cells, or pass missing="drop".'
+                )
+            gaps |= absent
+            counts[column.name] = absent.sum()
+    if counts:
+        causes = listing((f"{count:,} in {name!r}" for name, count in counts.items()), quote=False)
+        notes.append(
+            f"Dropped {gaps.sum():,} of {len(labels):,} rows for missing values ({causes}): {name_rows(gaps, labels)}."
+        )
+    if weights is not None:
+        values = as_numbers(weights)
+        if np.any(values < 0):
+            raise InputError(f"weights are negative in {name_rows(values < 0, labels)}. They must be 0 or more.")
+        zero = (values == 0) & ~gaps
+        if zero.any():
+            notes.append(f"Dropped {counted(zero.sum(), 'row')} of weight zero: {name_rows(zero, labels)}.")
+        gaps |= zero
+    return ~gaps, tuple(notes)
+
+
+def _check_names(encoder: Encoder) -> None:
+    names = pd.Index(encoder.index.names + encoder.linear.names)
+    if names.has_duplicates:
+        raise InputError(
+            f"Duplicated column {listing(names[names.duplicated()])}. "
+            "Give each term once: in the index or among the linear terms, not in both."
+        )
+
+
+def _unit_mean(weights: pd.Series) -> np.ndarray:
+    values = as_numbers(weights)
+    values = np.maximum(values / values.max(), np.finfo(np.float64).tiny)  # so that the sum cannot overflow
+    return values / values.mean()
+
+
+def _group_codes(groups: pd.Series) -> np.ndarray:
+    codes, distinct = pd.factorize(groups)
+    if len(distinct) < 2:
+        raise InputError("groups puts every row in one cluster. Give at least two clusters, or leave groups out.")
+    return codes

@@ -1,0 +1,106 @@
+"""The recipe that turns a table into design columns, the same way at fitting and at every later prediction."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqsim_jax.data.checks import counted, listing
+from bqsim_jax.data.factors import Factor
+from bqsim_jax.data.tables import as_frame, require_columns
+from bqsim_jax.errors import InputError
+
+
+@dataclass(frozen=True)
+class Block:
+    """Design columns. Each is a product of (factor, part) pairs, where a part is a level or a column of a basis."""
+
+    names: tuple[str, ...] = ()
+    factors: tuple[Factor, ...] = ()
+    products: tuple[tuple[tuple[int, int], ...], ...] = ()
+
+    @classmethod
+    def plain(cls, names: Sequence[str]) -> "Block":
+        """Number columns taken as they are."""
+        return cls(tuple(names), tuple(map(Factor.column, names)), tuple(((j, 0),) for j in range(len(names))))
+
+    @classmethod
+    def from_dict(cls, state: dict[str, Any]) -> "Block":
+        """The block that `dataclasses.asdict` described."""
+        factors = tuple(map(Factor.from_dict, state["factors"]))
+        products = tuple(tuple((int(factor), int(part)) for factor, part in pairs) for pairs in state["products"])
+        known = all(0 <= f < len(factors) and 0 <= part < factors[f].parts for pairs in products for f, part in pairs)
+        if not known or len(products) != len(state["names"]):
+            raise ValueError("the columns do not match the terms")
+        return cls(tuple(map(str, state["names"])), factors, products)
+
+    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
+        """The columns for the rows of `frame`, NaN where a value they need is missing."""
+        values = [factor.evaluate(frame) for factor in self.factors]
+        matrix = np.ones((len(frame), len(self.names)))
+        for j, pairs in enumerate(self.products):
+            for factor, part in pairs:
+                matrix[:, j] *= self.factors[factor].part(values[factor], part)
+        return matrix
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Makes the index's and the linear terms' columns from new rows.
+
+    Attributes:
+        columns: The table's columns that are read, in the order in which an array must hold them.
+        named: Whether the names are the user's own. If so, a data frame must have them.
+    """
+
+    index: Block
+    linear: Block
+    columns: tuple[str, ...]
+    named: bool
+
+    @property
+    def factor_columns(self) -> tuple[str, ...]:
+        """The columns whose values are names and not numbers."""
+        factors = self.index.factors + self.linear.factors
+        return tuple(dict.fromkeys(name for factor in factors for name in factor.text_columns))
+
+    def encode(self, new: Any) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+        """Raw x (rows, p), raw z (rows, q) and the row labels. Rows with gaps are kept, and hold NaN."""
+        frame = self._table(new)
+        return self.index.matrix(frame), self.linear.matrix(frame), frame.index
+
+    def _table(self, new: Any) -> pd.DataFrame:
+        if isinstance(new, pd.Series) and set(self.columns) <= set(map(str, new.index)):
+            new = pd.DataFrame([new.to_dict()], index=[0 if new.name is None else new.name])  # one row of a frame
+        frame, named = as_frame(new, "new")
+        width = len(self.columns)
+        if named and (self.named or set(self.columns) <= set(frame.columns)):
+            require_columns(frame, self.columns, "the new data")
+            return frame
+        if not named and np.ndim(new) == 1 and len(frame) == width > 1:
+            frame = as_frame(frame.to_numpy().T, "new")[0]
+        if frame.shape[1] != width:
+            raise InputError(
+                f"The new data have {counted(frame.shape[1], 'column')}, but the fit reads {width}: "
+                f"{listing(self.columns, most=20)}. Pass those, in that order."
+            )
+        frame.columns = pd.Index(self.columns, dtype=object)
+        return frame
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values that JSON can hold."""
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, state: dict[str, Any]) -> "Encoder":
+        """The inverse of `to_dict`. Terms are checked against the safe set, and nothing in `state` is run as code."""
+        try:
+            index, linear = Block.from_dict(state["index"]), Block.from_dict(state["linear"])
+            columns = tuple(map(str, state["columns"]))
+            if not {name for factor in index.factors + linear.factors for name in factor.sources} <= set(columns):
+                raise ValueError("a term reads an unlisted column")
+            return cls(index, linear, columns, bool(state["named"]))
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"The saved terms are damaged or not allowed ({error}). Fit the model again.") from error

@@ -1,0 +1,64 @@
+"""Means and standard deviations that take data to the model's scale and back. NumPy only."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# Cells handled at a time (8 MB), so that no pass over a large matrix makes a copy of it.
+CHUNK_CELLS = 1_000_000
+
+
+def row_chunks(x: np.ndarray) -> list[np.ndarray]:
+    """Views that cover the rows of a matrix in order."""
+    step = max(1, CHUNK_CELLS // max(1, x.shape[1]))
+    return [x[start : start + step] for start in range(0, len(x), step)]
+
+
+def moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's mean and sample standard deviation (divisor n - 1)."""
+    mean = x.mean(axis=0)
+    squares = np.zeros(x.shape[1])
+    for chunk in row_chunks(x):
+        squares += np.square(chunk - mean).sum(axis=0)
+    return mean, np.sqrt(squares / (len(x) - 1))
+
+
+def _standardise(values: np.ndarray, mean: np.ndarray | float, sd: np.ndarray | float) -> np.ndarray:
+    centred = np.subtract(values, mean, dtype=np.float64)
+    centred /= sd
+    return centred
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Unweighted means and standard deviations of the predictors x, the linear terms z and the response y."""
+
+    x_mean: np.ndarray
+    x_sd: np.ndarray
+    z_mean: np.ndarray
+    z_sd: np.ndarray
+    y_mean: float
+    y_sd: float
+
+    @classmethod
+    def of(cls, x: np.ndarray, y: np.ndarray, z: np.ndarray | None = None) -> "Scaling":
+        """The scaling of x (n, p), y (n,) and z (n, q)."""
+        x, y = np.asarray(x, np.float64), np.asarray(y, np.float64)
+        z = np.empty((len(x), 0)) if z is None else np.asarray(z, np.float64)
+        return cls(*moments(x), *moments(z), float(y.mean()), float(y.std(ddof=1)))
+
+    def standardise_x(self, x: np.ndarray) -> np.ndarray:
+        """Raw predictors on the model's scale."""
+        return _standardise(x, self.x_mean, self.x_sd)
+
+    def standardise_z(self, z: np.ndarray) -> np.ndarray:
+        """Raw linear terms on the model's scale."""
+        return _standardise(z, self.z_mean, self.z_sd)
+
+    def standardise_y(self, y: np.ndarray) -> np.ndarray:
+        """A raw response on the model's scale."""
+        return _standardise(y, self.y_mean, self.y_sd)
+
+    def restore_y(self, standardised: np.ndarray) -> np.ndarray:
+        """A standardised response or quantile in the response's own units."""
+        return self.y_mean + self.y_sd * standardised

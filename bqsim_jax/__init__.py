@@ -14,6 +14,10 @@ _PUBLIC = {
     "InputError": "errors",
     "Model": "model.spec",
     "priors": "priors",
+    "fit_many": "studies.many",
+    "load_study": "studies.result",
+    "qsim": "studies.qsim",
+    "study": "studies.runner",
 }
 __all__ = sorted(_PUBLIC)
 

@@ -13,6 +13,8 @@ _PUBLIC = {
     "FitWarning": "errors",
     "InputError": "errors",
     "Model": "model.spec",
+    "SingleIndexQuantileRegressor": "estimator",
+    "datasets": "datasets",
     "priors": "priors",
     "fit_many": "studies.many",
     "load_study": "studies.result",

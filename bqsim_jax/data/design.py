@@ -149,7 +149,7 @@ def _linear_recipe(linear: Any, frame: pd.DataFrame) -> tuple[pd.DataFrame, Reci
     if linear is None:
         return frame, Plain()
     if isinstance(linear, str) and clean_name(linear) not in frame.columns:
-        return frame, Terms.parse(linear.strip().removeprefix("~"), frame)
+        return frame, Terms.parse_linear(linear, frame)
     if isinstance(linear, pd.Index | np.ndarray) and linear.ndim == 1 and linear.dtype.kind in "OU":
         linear = list(linear) if all(name in frame.columns for name in linear) else linear
     names = [linear] if isinstance(linear, str) else linear

@@ -61,10 +61,10 @@ class Encoder:
     named: bool
 
     @property
-    def factor_columns(self) -> tuple[str, ...]:
-        """The columns whose values are names and not numbers."""
+    def levels(self) -> dict[str, tuple[str, ...]]:
+        """The columns whose values are names and not numbers, each with its levels."""
         factors = self.index.factors + self.linear.factors
-        return tuple(dict.fromkeys(name for factor in factors for name in factor.text_columns))
+        return {name: factor.levels for factor in factors for name in factor.text_columns}
 
     def encode(self, new: Any) -> tuple[np.ndarray, np.ndarray, pd.Index]:
         """Raw x (rows, p), raw z (rows, q) and the row labels. Rows with gaps are kept, and hold NaN."""

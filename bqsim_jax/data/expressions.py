@@ -16,10 +16,8 @@ PLACEHOLDER = re.compile(r"v(\d+)")
 # Longer terms are no longer formulas, and could exhaust the parser's stack.
 LONGEST_TERM = 500
 
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "I": np.positive,
-    **{name: getattr(np, name) for name in ["log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "tanh"]},
-}
+ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "tanh")
+FUNCTIONS: dict[str, Callable[..., Any]] = {"I": np.positive} | {name: getattr(np, name) for name in ELEMENTWISE}
 STATEFUL = ("center", "scale", "standardize")
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,

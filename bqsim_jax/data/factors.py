@@ -54,9 +54,14 @@ class Factor:
         return cls(str(saved["label"]), expression, sources, kind, parts, levels, state)
 
     @property
+    def is_column(self) -> bool:
+        """Whether this is a column with nothing computed from it."""
+        return self.expression == COLUMN and self.kind not in BASES
+
+    @property
     def text_columns(self) -> tuple[str, ...]:
         """The source column, if its values are matched as names."""
-        return self.sources if self.kind == "levels" and self.expression == COLUMN else ()
+        return self.sources if self.kind == "levels" and self.is_column else ()
 
     def learn(self, frame: pd.DataFrame) -> "Factor":
         """This factor with its state taken from the training rows. For levels, `levels` may hold the reference."""

@@ -87,6 +87,11 @@ class Terms:
         require_columns(frame, names)  # also those that a minus sign removed
         return cls(factors, tuple(tuple(codes[code] for code in term) for term in terms))
 
+    @classmethod
+    def parse_linear(cls, text: str, frame: pd.DataFrame) -> "Terms":
+        """Read `linear="a + b"`, which R's users may write "~ a + b"."""
+        return cls.parse(text.strip().removeprefix("~"), frame)
+
     @property
     def columns(self) -> tuple[str, ...]:
         """The table's columns that are read."""

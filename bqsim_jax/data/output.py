@@ -47,17 +47,21 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if dangerous else cell
 
 
-def write_csv(frame: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
-    """Write a table atomically, at full precision. Named index levels become columns; an unnamed index is left out.
+def csv_text(frame: "pd.DataFrame") -> str:
+    """A table at full precision. Named index levels become columns; an unnamed index is left out.
 
-    Text that a spreadsheet would run as a formula gets a leading apostrophe. A file with non-ASCII text gets a
-    byte-order mark, without which Excel misreads it.
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
     table = frame.reset_index(drop=all(name is None for name in frame.index.names))
     for position, dtype in enumerate(table.dtypes):
         if dtype.kind not in "biufmM":
             table.isetitem(position, table.iloc[:, position].astype(object).map(_as_text))
     # With CRLF, as RFC 4180 has it, a cell that holds either character is quoted and cannot start a new row.
-    text = table.rename(columns=_as_text).to_csv(index=False, lineterminator="\r\n")
+    return table.rename(columns=_as_text).to_csv(index=False, lineterminator="\r\n")
+
+
+def write_csv(frame: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
+    """Write `csv_text` atomically. Non-ASCII text gets a byte-order mark, without which Excel misreads it."""
+    text = csv_text(frame)
     with atomic_path(path) as temporary:
         temporary.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))

@@ -105,6 +105,8 @@ def require_columns(frame: pd.DataFrame, names: Sequence[str], where: str = "the
         folded = {name.strip().casefold(): name for name in frame.columns}
         close = difflib.get_close_matches(absent[0].strip().casefold(), list(folded), n=1)
         hint = f" Did you mean {folded[close[0]]!r}?" if close and folded[close[0]] not in names else ""
+        if hint and not folded[close[0]].replace(".", "_").isidentifier():
+            hint += " In a formula it goes between backticks."
         raise InputError(
             f"No column {listing(absent)} in {where}.{hint} The columns are {listing(frame.columns, most=20)}."
         )

@@ -1,0 +1,157 @@
+"""The model as a scikit-learn regressor."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import d2_pinball_score
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from bqsim_jax import api
+from bqsim_jax.data.checks import COLLINEAR_SD, MIN_ROWS, ROUNDING, check_taus
+from bqsim_jax.data.scaling import Scaling
+from bqsim_jax.data.tables import as_frame
+from bqsim_jax.errors import InputError
+from bqsim_jax.model.spec import Model
+from bqsim_jax.results.index import index_estimate
+from bqsim_jax.results.notes import warn
+
+
+class SingleIndexQuantileRegressor(RegressorMixin, BaseEstimator):
+    """Predicts one quantile of y as eta(x'beta), with an unknown link eta.
+
+    Args:
+        tau: The quantile level, between 0 and 1.
+        model, sampler, chains, warmup, draws, dtype: As in `fit`.
+        linear: Names or positions of the columns that enter linearly beside the index.
+        random_state: A seed, a `numpy.random.RandomState`, or None for NumPy's global generator.
+
+    Attributes:
+        fit_: The `Fit`, with its tables and plots.
+        coef_: For each column, its component of the unit index; 0 for a linear term or a column left out.
+        converged_: Whether the chains converged.
+        n_features_in_, feature_names_in_: As everywhere in scikit-learn.
+    """
+
+    def __init__(
+        self,
+        tau: float = 0.5,
+        *,
+        model: Model | str = "calibrated",
+        linear: Any = None,
+        sampler: str = "auto",
+        chains: int = 4,
+        warmup: int | None = None,
+        draws: int | None = None,
+        dtype: str = "float64",
+        random_state: Any = 0,
+    ) -> None:
+        self.tau = tau
+        self.model = model
+        self.linear = linear
+        self.sampler = sampler
+        self.chains = chains
+        self.warmup = warmup
+        self.draws = draws
+        self.dtype = dtype
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> "SingleIndexQuantileRegressor":
+        """Sample the posterior. `sample_weight` and `groups` are the `weights` and `groups` of the function `fit`.
+
+        Columns that are constant, or that earlier ones determine, are left out with a warning. A fold or a one-hot
+        encoder can make those, and the user has no chance to step in.
+        """
+        if np.ndim(self.tau) != 0:
+            raise InputError(f"tau must be one number, not {self.tau!r}. For several, use the function fit.")
+        (tau,) = check_taus(self.tau)
+        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=MIN_ROWS)
+        frame = self._frame(X)
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        counted = weights != 0 if weights is not None and weights.shape == y.shape else slice(None)
+        redundant = frame.columns[_redundant(X[counted])]
+        if 0 < len(redundant) < X.shape[1]:
+            warn(f"Left out {list(redundant)}: constant, or exactly collinear with earlier columns, in these rows.")
+        else:
+            redundant = redundant[:0]  # with nothing left, the function's own error says most
+        seed = self.random_state
+        self.fit_ = api.fit(
+            frame.drop(columns=redundant),
+            y,
+            tau,
+            linear=[name for name in self._linear_names(frame.columns) if name not in redundant],
+            weights=weights,
+            groups=None if groups is None else np.asarray(groups),
+            model=self.model,
+            sampler=self.sampler,
+            chains=self.chains,
+            warmup=self.warmup,
+            draws=self.draws,
+            seed=int(seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1)),
+            progress=False,
+            dtype=self.dtype,
+        )
+        record = self.fit_._record
+        index = pd.Series(index_estimate(record.draws[0], record.design.scaling.x_sd), record.design.predictors)
+        self.coef_ = index.reindex(frame.columns, fill_value=0.0).to_numpy()
+        self.converged_ = self.fit_.converged
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The posterior mean of the quantile at each row."""
+        frame = self._new(X)
+        return self.fit_.predict(frame).to_numpy(copy=True)[:, 0]
+
+    def predict_interval(self, X: Any, level: float = 0.95) -> np.ndarray:
+        """Lower and upper bounds (rows, 2) for the quantile, not for a new response."""
+        frame = self._new(X)
+        return self.fit_.predict_interval(frame, level)[["lower", "upper"]].to_numpy(copy=True)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of the best constant's check loss that the fit removes. R^2 would favour the mean at every tau."""
+        predicted = self.predict(X)
+        return float(d2_pinball_score(y, predicted, sample_weight=sample_weight, alpha=self.fit_.taus[0]))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "fit_")
+
+    def _new(self, X: Any) -> pd.DataFrame:
+        check_is_fitted(self)
+        return self._frame(validate_data(self, X, dtype=np.float64, reset=False))
+
+    def _frame(self, X: np.ndarray) -> pd.DataFrame:
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])  # scikit-learn's own default
+        return as_frame(pd.DataFrame(X, columns=names, copy=False), "X")[0]
+
+    def _linear_names(self, columns: pd.Index) -> list[str]:
+        chosen = [] if self.linear is None else [self.linear] if np.ndim(self.linear) == 0 else list(self.linear)
+        names = []
+        for item in chosen:
+            if isinstance(item, Integral) and not isinstance(item, bool) and -len(columns) <= int(item) < len(columns):
+                names.append(columns[item])
+            elif isinstance(item, str) and item in columns:
+                names.append(item)
+            else:
+                raise InputError(f"linear holds {item!r}, which is neither the name nor the position of a column of X.")
+        return names
+
+
+def _redundant(x: np.ndarray) -> np.ndarray:
+    """Which columns are constant, or a linear combination of a constant and the columns before them."""
+    if len(x) < MIN_ROWS:
+        return np.zeros(x.shape[1], bool)
+    redundant = np.ptp(x, axis=0) <= ROUNDING * np.abs(x).max(axis=0)
+    varying = np.flatnonzero(~redundant)
+    standard = Scaling.of(x[:, varying], x[:, 0]).standardise_x(x[:, varying])
+    left = standard.T @ standard / (len(x) - 1)
+    if len(varying) >= len(x):  # any column is then a combination of others, and only duplicates are refused
+        redundant[varying] = np.triu(2 - 2 * np.abs(left) < COLLINEAR_SD**2, 1).any(axis=0)
+        return redundant
+    for j, column in enumerate(varying):  # a Cholesky factorisation that skips its null pivots
+        redundant[column] = left[j, j] < len(varying) * COLLINEAR_SD**2
+        if not redundant[column]:
+            left[j + 1 :, j + 1 :] -= np.outer(left[j + 1 :, j], left[j, j + 1 :]) / left[j, j]
+    return redundant

@@ -10,11 +10,14 @@ from bqsim_jax.version import __version__ as __version__
 
 # Public name -> the module that defines it. A module stands for itself.
 _PUBLIC = {
+    "Fit": "results.fit",
     "FitWarning": "errors",
     "InputError": "errors",
     "Model": "model.spec",
     "SingleIndexQuantileRegressor": "estimator",
     "datasets": "datasets",
+    "fit": "api",
+    "load": "api",
     "priors": "priors",
     "fit_many": "studies.many",
     "load_study": "studies.result",

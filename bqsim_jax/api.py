@@ -1,0 +1,86 @@
+"""The two ways to get a fit: from data, and from a file."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from os import PathLike
+from typing import Any
+
+from bqsim_jax.data.checks import check_taus
+from bqsim_jax.data.design import prepare
+from bqsim_jax.engine.run import sample
+from bqsim_jax.engine.task import Settings, require_count
+from bqsim_jax.errors import InputError
+from bqsim_jax.model.spec import Model, describe, resolve
+from bqsim_jax.results.fit import Fit
+from bqsim_jax.results.notes import warn
+from bqsim_jax.results.record import Record, tasks
+
+
+def fit(
+    X: Any,
+    y: Any,
+    tau: float | Sequence[float] = 0.5,
+    *,
+    linear: Any = None,
+    weights: Any = None,
+    groups: Any = None,
+    missing: str = "raise",
+    model: Model | str = "calibrated",
+    sampler: str = "auto",
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    dtype: str = "float64",
+) -> Fit:
+    """Fit the tau-quantile of y as eta(x'beta) + z'theta, with an unknown link eta.
+
+    Args:
+        X: Predictors, as an array or a pandas or Polars frame; or a formula such as "y ~ a + log(b)".
+        y: The response; or, after a formula, the frame.
+        tau: One or several quantile levels between 0 and 1.
+        linear: Terms z beside the index: a formula's right side, a list of column names, or an array or frame.
+        weights: A column name or a vector. A row's check loss is multiplied by its weight, after the weights are
+            rescaled to mean 1. Rows of weight 0 are left out.
+        groups: A column name or a vector that marks clusters of dependent rows, which widens the intervals to suit.
+        missing: "raise", or "drop" to leave out rows with gaps and report them.
+        model: "calibrated", "paper", or a `Model`.
+        sampler: "auto", or the paper's dense "collapsed" or "uncollapsed".
+        chains: Number of chains at each tau.
+        warmup: Warm-up sweeps in each chain. None chooses.
+        draws: Draws kept in each chain. None runs until the chains converge, within a budget.
+        seed: The same seed gives the same draws.
+        progress: Show a progress bar.
+        dtype: "float64" or "float32", for the sampler's arithmetic.
+
+    Raises:
+        InputError: Before anything is compiled, if the data or an argument cannot be used.
+
+    Warns:
+        FitWarning: For each entry of the fit's `warnings`.
+    """
+    taus = check_taus(tau)
+    settings = Settings(resolve(model), sampler, chains, warmup, draws, dtype)
+    require_count("seed", seed, 0)
+    if groups is not None and not settings.model.calibrated:
+        raise InputError('The paper\'s model has no clusters. Use model="calibrated", or leave groups out.')
+    design = prepare(X, y, linear=linear, weights=weights, groups=groups, missing=missing)
+    found = sample(tasks(design, taus, (int(seed),)), settings, progress=progress)
+    plain = {field.name: getattr(settings, field.name) for field in fields(settings)}
+    options = {"settings": plain | {"model": describe(settings.model)}, "seed": int(seed)}
+    result = Fit(Record(design, tuple(found), options, settings))
+    for message in result.warnings:
+        warn(message)
+    return result
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Read a fit written by `Fit.save`. Nothing in the file is run as code.
+
+    Raises:
+        InputError: If the file is missing, damaged, not a saved fit, or of a newer format.
+    """
+    from bqsim_jax.results.storage import read
+
+    return Fit(read(path))

@@ -1,0 +1,74 @@
+"""The fit as xarray objects, in the groups that ArviZ expects."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from bqsim_jax.results.predict import chunks, quantile_draws
+from bqsim_jax.results.record import Record, count, flat
+from bqsim_jax.results.refit import check_loss
+from bqsim_jax.results.summary import variables
+from bqsim_jax.version import __version__
+
+LEADING = ("chain", "draw", "tau")
+LAST_DIMENSION = {"index": "predictor", "index_std": "predictor", "beta": "predictor", "linear": "term"}
+# Characters that a netCDF string cannot hold: the null, and halves of surrogate pairs.
+UNSTORABLE = re.compile("[\0\ud800-\udfff]")
+
+
+def labels(names: Sequence[str]) -> np.ndarray:
+    return np.array([UNSTORABLE.sub("\ufffd", name) for name in names], dtype=object)
+
+
+def over_taus(record: Record, each: list[dict[str, np.ndarray]], last: dict[str, str]) -> xr.Dataset:
+    """Join one dict of (chain, draw, ...) arrays for each tau. A name that some tau lacks is left out."""
+    data = {}
+    for name in each[0]:
+        if all(name in found for found in each):
+            values = np.stack([found[name] for found in each], axis=2)
+            data[name] = ((*LEADING, last.get(name, f"{name}_dim"))[: values.ndim], values)
+    chains, draws = record.draws[0].values["gamma"].shape
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws), "tau": np.array(record.taus)}
+    return xr.Dataset(data, coords, {"inference_library": "bqsim_jax", "inference_library_version": __version__})
+
+
+def posterior(record: Record) -> xr.Dataset:
+    found = over_taus(record, [variables(record, draws) for draws in record.draws], LAST_DIMENSION)
+    names = {"predictor": record.design.predictors, "term": record.design.linear_terms}
+    return found.assign_coords({dimension: labels(values) for dimension, values in names.items() if values})
+
+
+def row_coordinate(record: Record) -> np.ndarray:
+    """The rows' labels where they are distinct integers or strings, and else their positions."""
+    rows = record.design.rows
+    if rows.is_unique and rows.inferred_type == "integer":
+        return rows.to_numpy(dtype=np.int64)
+    if rows.is_unique and rows.inferred_type == "string" and not rows.hasnans:
+        return labels(rows.tolist())
+    return np.arange(len(rows))
+
+
+def groups(record: Record) -> dict[str, xr.Dataset]:
+    """The groups whose size does not grow with rows times draws."""
+    return {
+        "posterior": posterior(record),
+        "sample_stats": over_taus(record, [dict(draws.stats) for draws in record.draws], {}),
+        "observed_data": xr.Dataset({"y": ("row", record.design.y)}, {"row": row_coordinate(record)}),
+    }
+
+
+def log_likelihood(record: Record) -> xr.Dataset:
+    """Each response's asymmetric Laplace log density in its own units, with scale sigma / weight."""
+    design, weights = record.design, record.weights
+    each = []
+    for tau, draws in zip(record.taus, record.draws, strict=True):
+        sigma = flat(draws, "sigma")[:, None] * design.scaling.y_sd
+        density = np.empty((count(draws), len(design.y)))
+        for chunk in chunks(np.arange(len(design.y)), draws):
+            residual = design.y[chunk] - quantile_draws(record, draws, record.columns[chunk])
+            rate = weights[chunk] / sigma
+            density[:, chunk] = np.log(tau * (1 - tau) * rate) - rate * check_loss(residual, tau)
+        each.append({"y": density.reshape(*draws.values["gamma"].shape, -1)})
+    return over_taus(record, each, {"y": "row"}).assign_coords(row=row_coordinate(record))

@@ -1,0 +1,114 @@
+"""How the quantile moves with each term, in the user's units."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqsim_jax.data.checks import listing
+from bqsim_jax.engine.draws import Draws
+from bqsim_jax.errors import InputError
+from bqsim_jax.results.index import index_estimate, stack
+from bqsim_jax.results.predict import Reach, chunks, extrapolated, index_values, quantile_draws, read_rows, standardise
+from bqsim_jax.results.record import Record, count, describe_draws, flat
+
+# A partial-dependence curve costs points x rows x draws link values, so each of the three is capped.
+CURVE_POINTS, CURVE_ROWS, CURVE_DRAWS = 21, 300, 400
+# A curve leaves out this share of a term's values at each end, where a few outliers would take most of the grid.
+CURVE_TRIM = 0.01
+
+
+def with_value(record: Record, columns: np.ndarray, j: int, value: float) -> np.ndarray:
+    """The rows with term j set. A row can be in one level only, so the factor's other columns are cleared."""
+    changed = columns.copy()
+    changed[:, record.indicators.get(j, [])] = 0
+    changed[:, j] = value
+    return changed
+
+
+def effect_draws(record: Record, draws: Draws, columns: np.ndarray) -> Iterator[np.ndarray]:
+    """Each term's effect at each row, (draws, rows): a derivative, or for an indicator the step from 0 to 1."""
+    scaling = record.design.scaling
+    slope = draws.slope(standardise(record, columns)[0])
+    for j, beta in enumerate((flat(draws, "beta") * scaling.y_sd / scaling.x_sd).T):
+        if j in record.indicators:
+            off, on = (quantile_draws(record, draws, with_value(record, columns, j, value)) for value in (0, 1))
+            yield on - off
+        else:
+            yield slope * beta[:, None]
+    for theta in (flat(draws, "theta") * scaling.y_sd / scaling.z_sd).T:
+        yield np.broadcast_to(theta[:, None], slope.shape)
+
+
+def effects(record: Record, new: Any, level: float) -> pd.DataFrame:
+    rows = read_rows(record, new)
+    if not len(rows.complete):
+        raise InputError("An average effect needs at least one row with no missing value. Fill the gaps.")
+    weights = record.weights if new is None else np.ones(len(rows.labels))
+    labels = {
+        "term": record.terms,
+        "kind": ["step" if j in record.indicators else "slope" for j in range(len(record.terms))],
+    }
+    tables = []
+    for draws in record.draws:
+        total = np.zeros((count(draws), len(record.terms)))
+        for chunk in chunks(rows.complete, draws):
+            for j, effect in enumerate(effect_draws(record, draws, rows.columns[chunk])):
+                total[:, j] += effect @ weights[chunk]
+        tables.append(pd.DataFrame(labels | describe_draws(total / weights[rows.complete].sum(), level)))
+    return stack(record, tables)
+
+
+def pointwise_effects(record: Record, new: Any, level: float) -> pd.DataFrame:
+    rows = read_rows(record, new)
+    size = len(record.terms)
+    tables = []
+    for draws, outside in zip(record.draws, extrapolated(record, rows).T, strict=True):
+        found = {name: np.full(rows.columns.shape, np.nan) for name in ("estimate", "lower", "upper")}
+        for chunk in chunks(rows.complete, draws):
+            for j, effect in enumerate(effect_draws(record, draws, rows.columns[chunk])):
+                for name, values in describe_draws(effect, level).items():
+                    found[name][chunk, j] = values
+        labels = {
+            "row": rows.labels.to_flat_index().repeat(size),
+            "term": np.tile(np.array(record.terms, dtype=object), len(rows.labels)),
+            "index": index_values(record, rows.columns, index_estimate(draws)).repeat(size),
+        }
+        results = {name: values.reshape(-1) for name, values in found.items()}
+        tables.append(pd.DataFrame(labels | results | {"extrapolated": outside.repeat(size)}))
+    return stack(record, tables)
+
+
+def term_positions(allowed: tuple[str, ...], terms: str | Sequence[str] | None) -> list[int]:
+    """Where the named terms stand among those allowed; all of them for None."""
+    if terms is None:
+        return list(range(len(allowed)))
+    names = list(terms) if np.iterable(terms) and not isinstance(terms, str) else [terms]
+    if not names or any(name not in allowed for name in names):
+        raise InputError(f"terms must be among {listing(allowed, most=20)}, not {terms!r}.")
+    return [allowed.index(name) for name in dict.fromkeys(names)]
+
+
+def curve_grid(values: np.ndarray) -> np.ndarray:
+    distinct = np.unique(values)
+    if len(distinct) <= CURVE_POINTS:
+        return distinct
+    low, high = np.quantile(values, [CURVE_TRIM, 1 - CURVE_TRIM])
+    return np.linspace(low, high, CURVE_POINTS) if low < high else np.linspace(distinct[0], distinct[-1], CURVE_POINTS)
+
+
+def partial_dependence(record: Record, terms: str | Sequence[str] | None, level: float) -> pd.DataFrame:
+    sample = record.subsample(CURVE_ROWS)
+    weights = sample.weights / sample.weights.sum()
+    reaches = [Reach.of(record, draws) for draws in record.draws]
+    parts: list[list[pd.DataFrame]] = [[] for _ in record.draws]
+    for j in term_positions(record.terms, terms):
+        grid = curve_grid(record.columns[:, j])
+        changed = [with_value(record, sample.columns, j, value) for value in grid]
+        for tables, draws, reach in zip(parts, record.draws, reaches, strict=True):
+            thin = -(-count(draws) // CURVE_DRAWS)
+            curve = np.column_stack([quantile_draws(record, draws, rows, thin) @ weights for rows in changed])
+            share = {"share_extrapolated": [reach.excludes(record, rows) @ weights for rows in changed]}
+            tables.append(pd.DataFrame({"term": record.terms[j], "value": grid} | describe_draws(curve, level) | share))
+    return stack(record, [pd.concat(tables) for tables in parts])

@@ -1,0 +1,161 @@
+"""The object that `fit` and `load` return. Its methods check their arguments and call the modules beside it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bqsim_jax.data.checks import check_level
+from bqsim_jax.results import effects, index, notes, predict, refit, share, summary
+from bqsim_jax.results.record import Record
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+class Fit:
+    """A single-index quantile regression at one or more taus.
+
+    Tables are pandas frames in the user's names and units. `estimate` is a posterior mean, and `lower` and `upper`
+    bound an equal-tailed interval of probability `level`. `new` is data like that which was fitted, matched by
+    column name; None stands for the fitted rows.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    def __repr__(self) -> str:
+        return summary.printed(self._record)
+
+    @property
+    def taus(self) -> tuple[float, ...]:
+        """The quantile levels, in the order they were given."""
+        return self._record.taus
+
+    @property
+    def converged(self) -> bool:
+        """Whether the chains converged at every tau."""
+        return self._record.converged
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The messages that were emitted as `FitWarning`s when the model was fitted."""
+        return notes.messages(self._record)
+
+    @cached_property
+    def posterior(self) -> xr.Dataset:
+        """The draws. Every variable is led by (chain, draw, tau)."""
+        from bqsim_jax.results.datasets import posterior
+
+        return posterior(self._record)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Every parameter's estimate, interval, sd, ESS and R-hat, with a note where it is in doubt."""
+        return summary.summary(self._record, check_level(level))
+
+    def index_interval(self, level: float = 0.95, *, standardised: bool = False) -> pd.DataFrame:
+        """The unit index for raw or standardised predictors: tau, predictor, estimate, lower, upper.
+
+        The estimate is the posterior mean rescaled to unit norm. If there are several modes it is the heaviest one's,
+        while the interval is over all draws. Several modes, or no identified direction, add a column `note` and warn.
+        """
+        table = index.index_interval(self._record, check_level(level), standardised)
+        notes.warn_of_index(self._record)
+        return table
+
+    def index_by_tau(self, level: float = 0.95) -> pd.DataFrame:
+        """The standardised index in increasing tau, its arbitrary sign matched between taus (see `flipped`)."""
+        table = index.index_by_tau(self._record, check_level(level))
+        notes.warn_of_index(self._record)
+        return table
+
+    def modes(self, level: float = 0.95) -> pd.DataFrame:
+        """The standardised index within each mode, heaviest first. The weights can be trusted where `mixed` holds."""
+        return index.modes(self._record, check_level(level))
+
+    def importance(self, level: float = 0.95) -> pd.DataFrame:
+        """Which terms matter: those whose interval excludes zero, provided that the data identify a direction.
+
+        Estimates are standardised. The rule is also in the table's `attrs["rule"]`.
+        """
+        return index.importance(self._record, check_level(level))
+
+    def link(self, level: float = 0.95) -> pd.DataFrame:
+        """The quantile along the standardised index, with any linear terms at their means."""
+        return predict.link(self._record, check_level(level))
+
+    def predict(self, new: Any = None, *, sort: bool = True) -> pd.DataFrame:
+        """The quantile at each row, one column for each tau. A row with a missing value stays, as NaN.
+
+        Quantiles are sorted so that they cannot cross; `sort=False` gives each tau's own.
+        """
+        return predict.predict(self._record, new, sort)
+
+    def predict_interval(self, new: Any = None, level: float = 0.95, *, sort: bool = True) -> pd.DataFrame:
+        """Intervals for the quantile, not for a new response: row, tau, estimate, lower, upper, extrapolated."""
+        return predict.predict_interval(self._record, new, check_level(level), sort)
+
+    def effects(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Each term's effect on the quantile, averaged over rows: a slope, or for a 0/1 column the step from 0 to 1."""
+        return effects.effects(self._record, new, check_level(level))
+
+    def pointwise_effects(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Each term's effect on the quantile at each row."""
+        return effects.pointwise_effects(self._record, new, check_level(level))
+
+    def partial_dependence(self, terms: str | Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The quantile as one term runs over its range, averaged over the other terms in up to 300 fitted rows."""
+        return effects.partial_dependence(self._record, terms, check_level(level))
+
+    def share_below(self, bins: int | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The share of fitted rows under the curve, overall and in equal-count bins of the index (by default five)."""
+        return share.share_below(self._record, bins, check_level(level))
+
+    def cross_validate(self, folds: int = 5, seed: int = 0, *, progress: bool = True) -> pd.DataFrame:
+        """Held-out check loss at each tau, from refits in one batch. Folds keep groups whole; losses are weighted."""
+        return refit.cross_validate(self._record, folds, seed, progress)
+
+    def bootstrap(self, replicates: int = 100, seed: int = 0, *, progress: bool = True) -> pd.DataFrame:
+        """The index refitted in one batch to resampled rows, or groups if there are any, with the fit's sign."""
+        return refit.bootstrap(self._record, replicates, seed, progress)
+
+    def to_arviz(self, tau: float | None = None, *, log_likelihood: bool | None = None) -> Any:
+        """The fit for ArviZ: an `InferenceData` under ArviZ 0.23, and a `DataTree` under 1.x.
+
+        Args:
+            tau: Keep one tau alone, as `loo` and `compare` need.
+            log_likelihood: Whether to build the pointwise log likelihood. None builds it up to 200 MB.
+        """
+        from bqsim_jax.results.inference_data import to_arviz
+
+        return to_arviz(self._record.at(tau), log_likelihood)
+
+    def plot(self, kind: str = "overview", *, level: float = 0.95, terms: str | Sequence[str] | None = None) -> Figure:
+        """A matplotlib figure.
+
+        Args:
+            kind: "overview", "link", "index", "index_by_tau", "modes", "d", "importance", "effects",
+                "pointwise_effects", "partial_dependence", "share_below" or "trace".
+            level: Probability of the intervals and bands.
+            terms: The terms to show. By default the largest, as many as fit.
+        """
+        from bqsim_jax.results.plots.kinds import plot
+
+        return plot(self._record, kind, check_level(level), terms)
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write the findings as one self-contained HTML page, replacing any file at `path`."""
+        from bqsim_jax.results.report import write_report
+
+        write_report(self._record, path)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit, its data included, as one netCDF file that `load` reads, replacing any file at `path`."""
+        from bqsim_jax.results.storage import save
+
+        save(self._record, path)

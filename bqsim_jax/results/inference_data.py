@@ -1,0 +1,27 @@
+"""The hand-over to ArviZ. The only module that knows how ArviZ 0.23 and 1.x differ."""
+
+from typing import Any
+
+import arviz as az
+import xarray as xr
+
+from bqsim_jax.results import datasets
+from bqsim_jax.results.notes import warn
+from bqsim_jax.results.record import Record, count
+
+# Unless asked for, the pointwise log likelihood is built only up to this many values: 200 MB.
+UNASKED_CELLS = 25_000_000
+
+
+def to_arviz(record: Record, log_likelihood: bool | None) -> Any:
+    groups = datasets.groups(record)
+    cells = len(record.design.y) * sum(map(count, record.draws))
+    if log_likelihood is None and cells > UNASKED_CELLS:
+        warn(
+            f"The pointwise log likelihood would take {8 * cells / 1e9:.1f} GB, so it is left out. Pass "
+            "log_likelihood=True to build it, tau= to build less of it, or log_likelihood=False to do without."
+        )
+    elif log_likelihood or log_likelihood is None:
+        groups["log_likelihood"] = datasets.log_likelihood(record)
+    tree = xr.DataTree.from_dict(groups)
+    return az.from_datatree(tree) if az.__version__.startswith("0.") else tree

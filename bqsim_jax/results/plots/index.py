@@ -1,0 +1,115 @@
+"""Plots of the index, and of the chains behind it."""
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from bqsim_jax.results import index as tables
+from bqsim_jax.results.plots import marks
+from bqsim_jax.results.plots.style import canvas, colours, footnote, panels, style, tau_label, tau_legend, text
+from bqsim_jax.results.record import Record
+from bqsim_jax.results.summary import variables
+
+INDEX_AXIS = "component of the standardised index"
+# Series that carry no order, such as chains and modes.
+PLAIN_COLOURS = colormaps["Dark2"]
+HISTOGRAM_BINS = 30
+
+
+def forest_height(rows: int, series: int) -> float:
+    """Inches that keep the whiskers of a forest plot apart."""
+    return max(2.0, rows * (0.16 + 0.09 * series) + 0.6)
+
+
+def forest_figure(record: Record, table: pd.DataFrame, terms: list[str], title: str, axis: str) -> Figure:
+    figure = canvas(7.5, forest_height(len(terms), len(record.taus)) + 0.8, title)
+    axes = style(figure.add_subplot())
+    marks.forest(axes, table.rename(columns={"predictor": "term"}), terms, "tau", colours(record))
+    axes.set_xlabel(axis)
+    tau_legend(figure, record)
+    return figure
+
+
+def index(record: Record, level: float, terms: list[str], remark: str) -> Figure:
+    table = tables.index_interval(record, level, standardised=True)
+    figure = forest_figure(record, table, terms, f"Index, with {100 * level:g}% intervals", INDEX_AXIS)
+    footnote(figure, record, remark)
+    return figure
+
+
+def importance(record: Record, level: float, terms: list[str], remark: str) -> Figure:
+    table = tables.importance(record, level)
+    order = [term for term in tables.by_size(record) if term in terms]
+    axis = INDEX_AXIS + (", or standardised linear coefficient" if record.design.linear_terms else "")
+    figure = forest_figure(record, table, order, "Which terms matter", axis)
+    footnote(figure, record, f"A filled dot: the term matters, judged by its {100 * level:g}% interval.", remark)
+    return figure
+
+
+def index_by_tau(record: Record, level: float, terms: list[str], remark: str) -> Figure:
+    table = tables.index_by_tau(record, level)
+    figure, found = panels("Standardised index across quantiles", len(terms), 2.0, sharey=True)
+    for axes, term in zip(found, terms, strict=True):
+        part = table[table["predictor"] == term]
+        marks.zero_line(axes, upright=False)
+        axes.plot(part["tau"], part["estimate"], color=marks.POINT, linewidth=1)
+        for tau, colour in colours(record).items():
+            marks.whiskers(axes, [tau], part[part["tau"] == tau], colour, upright=True)
+        axes.set(title=text(term), xlabel="τ", xlim=(0, 1))
+    footnote(figure, record, reversed_signs(record), remark)
+    return figure
+
+
+def reversed_signs(record: Record) -> str:
+    flipped = [f"{tau:g}" for tau, sign in zip(record.taus, tables.matched_signs(record), strict=True) if sign < 0]
+    return f"The index's sign is reversed at τ = {', '.join(flipped)} to match the other taus." if flipped else ""
+
+
+def modes(record: Record, level: float, terms: list[str], remark: str) -> Figure:
+    table = tables.modes(record, level).rename(columns={"predictor": "term"})
+    height = forest_height(len(terms), table["mode"].max() + 1) + 0.4
+    figure, found = panels("Modes of the standardised index", len(record.taus), height)
+    for axes, tau in zip(found, record.taus, strict=True):
+        part = table[table["tau"] == tau]
+        weights = part.groupby("mode")["weight"].first()
+        marks.forest(axes, part, terms, "mode", {mode: PLAIN_COLOURS(mode) for mode in weights.index})
+        for mode, weight in weights.items():
+            axes.plot([], [], "o-", color=PLAIN_COLOURS(mode), markersize=4, label=f"weight {weight:.2f}")
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=2)
+        axes.set_title(tau_label(tau) + ("" if part["mixed"].all() else ", weights unreliable"))
+    footnote(figure, record, remark)
+    return figure
+
+
+def d(record: Record, level: float) -> Figure:
+    figure, found = panels("Smoothness of the link: d = 1 / |β|²", len(record.taus))
+    for axes, draws, (tau, colour) in zip(found, record.draws, colours(record).items(), strict=True):
+        values = variables(record, draws)["d"].reshape(-1)
+        edges = np.exp(np.histogram_bin_edges(np.log(values), HISTOGRAM_BINS))
+        axes.hist(np.clip(values, edges[0], edges[-1]), list(edges), color=colour, alpha=0.75)
+        axes.axvspan(*tables.bounds(values, level), color=colour, alpha=0.08, linewidth=0, zorder=0)
+        axes.set_title(tau_label(tau), color=colour)
+        axes.set(xscale="log", xlabel="d (larger is smoother)", ylabel="draws")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.tick_params(axis="x", which="minor", labelbottom=bool(edges[-1] < 10 * edges[0]), labelsize=7)
+    footnote(figure, record, f"The shading is the {100 * level:g}% interval.")
+    return figure
+
+
+def trace(record: Record, level: float, terms: list[str], remark: str) -> Figure:
+    rows, columns = len(terms) + 2, len(record.taus)
+    figure = canvas(max(7.0, 3.2 * columns + 0.8), 1.15 * rows + 1, "Chains: the standardised index, sigma and d")
+    grid = figure.subplots(rows, columns, sharex="col", squeeze=False)
+    for column, tau, draws in zip(grid.T, record.taus, record.draws, strict=True):
+        found = variables(record, draws)
+        series = [found["index_std"][..., record.terms.index(term)] for term in terms] + [found["sigma"], found["d"]]
+        for axes, values in zip(column, series, strict=True):
+            for chain, path in enumerate(values):
+                style(axes).plot(path, color=PLAIN_COLOURS(chain % PLAIN_COLOURS.N), linewidth=0.5, alpha=0.7)
+        column[0].set_title(tau_label(tau))
+        column[-1].set(xlabel="draw", yscale="log")
+    for axes, name in zip(grid[:, 0], [*terms, "sigma", "d"], strict=True):
+        axes.set_ylabel(text(name), rotation=0, ha="right", va="center")
+    footnote(figure, record, remark)
+    return figure

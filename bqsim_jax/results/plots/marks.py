@@ -1,0 +1,86 @@
+"""The marks that plots are made of, each drawn from a table onto given axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bqsim_jax.results.index import index_estimate
+from bqsim_jax.results.plots.style import INK, POINT, RULE, tau_label, text
+from bqsim_jax.results.predict import index_values, standardise
+from bqsim_jax.results.record import Record, flat
+
+# More points than this hide each other and make the file heavy.
+PLOTTED_POINTS = 2000
+# The share of a row of a forest plot over which its series are spread.
+DODGE = 0.6
+
+
+def band(axes: Axes, x: Any, table: pd.DataFrame, colour: Any) -> None:
+    axes.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0)
+    axes.plot(x, table["estimate"], color=colour, linewidth=2, solid_capstyle="round")
+
+
+def whiskers(axes: Axes, place: Any, table: pd.DataFrame, colour: Any, *, upright: bool = False) -> None:
+    """Estimates with their intervals. Where the table says that a term does not matter, the dot is hollow."""
+    (axes.vlines if upright else axes.hlines)(place, table["lower"], table["upper"], color=colour, linewidth=1.6)
+    faces = [colour if solid else "white" for solid in table.get("matters", [True] * len(table))]
+    x, y = (place, table["estimate"]) if upright else (table["estimate"], place)
+    axes.scatter(x, y, s=22, facecolors=faces, edgecolors=[colour], linewidths=1.2, zorder=3)
+
+
+def zero_line(axes: Axes, *, upright: bool) -> None:
+    (axes.axvline if upright else axes.axhline)(0, color=RULE, linewidth=1)
+
+
+def offsets(size: int) -> np.ndarray:
+    return (np.arange(size) - (size - 1) / 2) * DODGE / size
+
+
+def forest(axes: Axes, table: pd.DataFrame, names: Sequence[str], series: str, colours: dict[Any, Any]) -> None:
+    """One row for each of `names` in the column "term", with a whisker for each value of the column `series`."""
+    for offset, (key, colour) in zip(offsets(len(colours)), colours.items(), strict=True):
+        part = table[(table[series] == key) & table["term"].isin(names)]
+        whiskers(axes, [names.index(name) + offset for name in part["term"]], part, colour)
+    name_rows(axes, [text(name) for name in names])
+
+
+def name_rows(axes: Axes, labels: Sequence[str]) -> None:
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.tick_params(axis="y", length=0, labelcolor=INK)
+    axes.grid(False, axis="y")
+    axes.spines["left"].set_visible(False)
+    zero_line(axes, upright=True)
+
+
+def link_panel(axes: Axes, record: Record, table: pd.DataFrame, colour: Any, sign: float = 1.0) -> None:
+    """The link of a one-tau record over its data, from which the linear terms have been taken."""
+    sample, (draws,) = record.subsample(PLOTTED_POINTS), record.draws
+    index = index_values(record, sample.columns, index_estimate(draws))
+    linear = standardise(record, sample.columns)[1] @ flat(draws, "theta").mean(axis=0)
+    y = sample.design.y - record.design.scaling.y_sd * linear
+    size = float(np.clip(250 / np.sqrt(len(y)), 5, 16))
+    axes.scatter(sign * index, y, s=size, color=POINT, alpha=0.45, linewidths=0, rasterized=True)
+    band(axes, sign * table["index"], table, colour)
+    axes.set_title(tau_label(record.taus[0]), color=colour)
+    axes.set_xlabel("standardised index" + (" (sign reversed)" if sign < 0 else ""))
+    if (spec := axes.get_subplotspec()) is not None and spec.is_first_col():
+        axes.set_ylabel(text(record.design.response) + (" less linear terms" if record.design.linear_terms else ""))
+
+
+def share_panel(axes: Axes, table: pd.DataFrame, colours: dict[float, Any]) -> None:
+    """The share under each curve by bin, over the range that a true quantile would give."""
+    bins = table[table["bin"] != "all"]
+    for offset, (tau, colour) in zip(offsets(len(colours)), colours.items(), strict=True):
+        part = bins[bins["tau"] == tau]
+        places = np.arange(1, len(part) + 1)
+        height = part["expected_upper"] - part["expected_lower"]
+        axes.bar(places + offset, height, DODGE / len(colours), part["expected_lower"], color=colour, alpha=0.18)
+        axes.axhline(tau, color=colour, linewidth=0.9, linestyle=(0, (4, 3)))
+        axes.scatter(places + offset, part["share"], s=24, color=colour, zorder=3, clip_on=False)
+        axes.set_xticks(places)
+    axes.set(ylim=(0, 1), xlabel="equal-count bin, from low index to high", ylabel="share of rows under the curve")
+    axes.grid(False, axis="x")

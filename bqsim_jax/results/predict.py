@@ -1,0 +1,148 @@
+"""Quantiles at given rows. Rows go through in chunks, so that nothing grows with rows times draws."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bqsim_jax.data.checks import counted, name_rows
+from bqsim_jax.engine.draws import Draws
+from bqsim_jax.results.index import in_heaviest_mode, index_estimate, mode_directions, stack
+from bqsim_jax.results.notes import warn
+from bqsim_jax.results.record import Record, bounds, count, describe_draws
+
+# Draws times rows in one chunk: 4 MB an array, large enough to hide the cost of a call.
+CHUNK_CELLS = 500_000
+# A fitted row must never count as outside the fitted range through rounding.
+RANGE_SLACK = 1e-9
+# Points along the link: smooth at any roughness that the prior allows.
+LINK_POINTS = 120
+
+
+class Rows(NamedTuple):
+    """Raw values of the fit's terms, perhaps with gaps."""
+
+    columns: np.ndarray  # (rows, p + q)
+    labels: pd.Index
+    complete: np.ndarray  # positions of the rows with no gap
+
+
+def standardise(record: Record, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split raw values of the terms into the standardised x and z."""
+    scaling, p = record.design.scaling, len(record.design.predictors)
+    return scaling.standardise_x(columns[:, :p]), scaling.standardise_z(columns[:, p:])
+
+
+def quantile_draws(record: Record, draws: Draws, columns: np.ndarray, thin: int = 1) -> np.ndarray:
+    """Draws of the quantile in the response's units, (draws, rows)."""
+    x, z = standardise(record, columns)
+    return record.design.scaling.restore_y(draws.quantile(x, z if z.shape[1] else None, thin=thin))
+
+
+def chunks(positions: np.ndarray, draws: Draws) -> Iterator[np.ndarray]:
+    size = max(1, CHUNK_CELLS // count(draws))
+    return (positions[start : start + size] for start in range(0, len(positions), size))
+
+
+def fitted_rows(record: Record) -> Rows:
+    return Rows(record.columns, record.design.rows, np.arange(len(record.columns)))
+
+
+def read_rows(record: Record, new: Any) -> Rows:
+    """Encode new data, or take the fitted rows for None. Says which rows have gaps or lie outside the fitted range."""
+    if new is None:
+        return fitted_rows(record)
+    x, z, labels = record.design.encoder.encode(new)
+    columns = np.hstack([x, z])
+    complete = np.isfinite(columns).all(axis=1)
+    rows = Rows(columns, labels, np.flatnonzero(complete))
+    if not complete.all():
+        warn(f"Missing values in {which(rows, ~complete)}: the results there are NaN. Fill them to get a number.")
+    if (outside := extrapolated(record, rows).any(axis=1)).any():
+        warn(
+            f"The fit extrapolates in {which(rows, outside)}: the index lies outside its fitted range, where the "
+            "link returns to its prior. The column 'extrapolated' of predict_interval marks them."
+            + ("" if record.options["settings"]["model"]["linear_mean"] else " Model(linear_mean=True) keeps a trend.")
+        )
+    return rows
+
+
+def which(rows: Rows, chosen: np.ndarray) -> str:
+    return f"{chosen.sum():,} of {counted(len(chosen), 'row')} ({name_rows(chosen, rows.labels)})"
+
+
+def index_values(record: Record, columns: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """Each row's standardised index along a direction (p,), or along several (p, k)."""
+    return standardise(record, columns)[0] @ direction
+
+
+class Reach(NamedTuple):
+    """The range of the fitted rows' index in each mode."""
+
+    directions: np.ndarray  # (p, modes)
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, record: Record, draws: Draws) -> "Reach":
+        directions = mode_directions(draws).T
+        fitted = index_values(record, record.columns, directions)
+        return cls(directions, fitted.min(axis=0) - RANGE_SLACK, fitted.max(axis=0) + RANGE_SLACK)
+
+    def excludes(self, record: Record, columns: np.ndarray) -> np.ndarray:
+        given = index_values(record, columns, self.directions)
+        return ((given < self.low) | (given > self.high)).any(axis=1)
+
+
+def extrapolated(record: Record, rows: Rows) -> np.ndarray:
+    """Whether each row's index lies outside the fitted rows' range in some mode, (rows, taus)."""
+    outside = np.zeros((len(rows.labels), len(record.draws)), dtype=bool)
+    for k, draws in enumerate(record.draws):
+        outside[rows.complete, k] = Reach.of(record, draws).excludes(record, rows.columns[rows.complete])
+    return outside
+
+
+def uncross(values: np.ndarray, taus: tuple[float, ...]) -> np.ndarray:
+    """Sort the last axis so that it increases with tau, whatever the order of the taus."""
+    return np.sort(values, axis=-1)[..., np.argsort(np.argsort(taus))]
+
+
+def quantiles(record: Record, rows: Rows, level: float | None = None, sort: bool = True) -> np.ndarray:
+    """The posterior mean, then the lower and upper bounds if a level is given: (1 or 3, rows, taus)."""
+    result = np.full((1 if level is None else 3, len(rows.labels), len(record.draws)), np.nan)
+    for k, draws in enumerate(record.draws):
+        for chunk in chunks(rows.complete, draws):
+            values = quantile_draws(record, draws, rows.columns[chunk])
+            result[0, chunk, k] = values.mean(axis=0)
+            if level is not None:
+                result[1:, chunk, k] = bounds(values, level)
+    return uncross(result, record.taus) if sort else result
+
+
+def predict(record: Record, new: Any, sort: bool) -> pd.DataFrame:
+    rows = read_rows(record, new)
+    (estimate,) = quantiles(record, rows, sort=sort)
+    return pd.DataFrame(estimate, index=rows.labels, columns=pd.Index(record.taus, name="tau"))
+
+
+def predict_interval(record: Record, new: Any, level: float, sort: bool) -> pd.DataFrame:
+    rows = read_rows(record, new)
+    estimate, lower, upper = quantiles(record, rows, level, sort).reshape(3, -1)
+    labels = {
+        "row": rows.labels.to_flat_index().repeat(len(record.taus)),
+        "tau": np.tile(record.taus, len(rows.labels)),
+    }
+    outside = extrapolated(record, rows).reshape(-1)
+    return pd.DataFrame(labels | {"estimate": estimate, "lower": lower, "upper": upper, "extrapolated": outside})
+
+
+def link(record: Record, level: float) -> pd.DataFrame:
+    tables = []
+    for draws in record.draws:
+        fitted = index_values(record, record.columns, index_estimate(draws))
+        grid = np.linspace(fitted.min(), fitted.max(), LINK_POINTS)
+        # Links in different modes are functions of different indices, so they cannot be pooled.
+        values = record.design.scaling.restore_y(draws.link_at(grid)[in_heaviest_mode(draws)])
+        tables.append(pd.DataFrame({"index": grid} | describe_draws(values, level)))
+    return stack(record, tables, noted=True)

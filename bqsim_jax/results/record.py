@@ -1,0 +1,118 @@
+"""What a fit holds: the data, how it was sampled, and one set of draws for each tau."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bqsim_jax.data.design import Design
+from bqsim_jax.engine.draws import Draws
+from bqsim_jax.engine.task import Settings, Task
+from bqsim_jax.errors import InputError
+from bqsim_jax.model.spec import rebuild
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Everything that tables, plots and files are made from."""
+
+    design: Design
+    draws: tuple[Draws, ...]  # in the order the taus were given
+    options: dict[str, Any]  # the settings and the seed, as plain values
+    live_settings: Settings | None = None  # absent after loading, since a file cannot hold a user's own prior
+
+    @property
+    def taus(self) -> tuple[float, ...]:
+        return tuple(float(draws.info["tau"]) for draws in self.draws)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The index's predictors, then the linear terms."""
+        return (*self.design.predictors, *self.design.linear_terms)
+
+    @property
+    def converged(self) -> bool:
+        return all(draws.info["converged"] for draws in self.draws)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """The raw values of `terms` in the fitted rows."""
+        return np.hstack([self.design.x, self.design.z]) if self.design.linear_terms else self.design.x
+
+    @cached_property
+    def indicators(self) -> dict[int, list[int]]:
+        """For each 0/1 column among `terms`, the columns of the factor whose level it marks, itself included."""
+        blocks = (self.design.encoder.index, self.design.encoder.linear)
+        sources = [pairs[0] if len(pairs) == 1 else None for block in blocks for pairs in block.products]
+        factors: dict[object, list[int]] = {}
+        for j, source in enumerate(sources):
+            if np.isin(self.columns[:, j], (0, 1)).all():
+                factors.setdefault((j < len(blocks[0].names), source[0]) if source else j, []).append(j)
+        return {j: members for members in factors.values() for j in members}
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.ones(len(self.design.y)) if self.design.weights is None else self.design.weights
+
+    def settings(self) -> Settings:
+        """The settings for a refit."""
+        if self.live_settings is not None:
+            return self.live_settings
+        return Settings(**self.options["settings"] | {"model": rebuild(self.options["settings"]["model"])})
+
+    def at(self, tau: float | None) -> "Record":
+        """The record of one tau alone, or of all for None."""
+        if tau is None:
+            return self
+        gaps = np.abs(np.subtract(self.taus, tau)) if isinstance(tau, Real) else np.array([np.inf])
+        if not np.isclose(gaps.min(), 0):
+            raise InputError(f"The fit has no tau {tau!r}. Use one of {', '.join(map(str, self.taus))}.")
+        return replace(self, draws=(self.draws[int(gaps.argmin())],))
+
+    def ascending(self) -> "Record":
+        """The record with its taus in increasing order."""
+        return replace(self, draws=tuple(self.draws[k] for k in np.argsort(self.taus)))
+
+    def subsample(self, most: int) -> "Record":
+        """The same draws with at most `most` of the rows, chosen at random but the same each time."""
+        design = self.design
+        if len(design.y) <= most:
+            return self
+        keep = np.sort(np.random.default_rng(0).choice(len(design.y), most, replace=False))
+        parts = {name: getattr(design, name) for name in ("x", "z", "y", "weights", "groups", "rows")}
+        kept: dict[str, Any] = {name: None if part is None else part[keep] for name, part in parts.items()}
+        return replace(self, design=replace(design, **kept))
+
+
+def tasks(design: Design, taus: Iterable[float], seed: tuple[int, ...]) -> list[Task]:
+    """What the engine needs to fit a design at each tau."""
+    scaling = design.scaling
+    x, y = scaling.standardise_x(design.x), scaling.standardise_y(design.y)
+    z = scaling.standardise_z(design.z) if design.linear_terms else None
+    return [Task(x, y, tau, seed, z, design.weights, design.groups) for tau in taus]
+
+
+def flat(draws: Draws, name: str) -> np.ndarray:
+    """One variable with its chains laid end to end, in the order that `Draws.quantile` uses."""
+    values = np.asarray(draws.values[name], dtype=float)
+    return values.reshape(count(draws), *values.shape[2:])
+
+
+def count(draws: Draws) -> int:
+    """The number of draws in all chains."""
+    chains, each = draws.values["gamma"].shape
+    return chains * each
+
+
+def bounds(values: np.ndarray, level: float) -> np.ndarray:
+    """The ends of the equal-tailed interval over the first axis."""
+    return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+
+
+def describe_draws(values: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """The columns that every table shares: the mean over the first axis, and the interval."""
+    lower, upper = bounds(values, level)
+    return {"estimate": values.mean(axis=0), "lower": lower, "upper": upper}

@@ -1,0 +1,104 @@
+"""The fit as one self-contained HTML page."""
+
+from base64 import b64encode
+from importlib.resources import files
+from io import BytesIO
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jinja2 import Environment, StrictUndefined
+
+from bqsim_jax.data.output import atomic_path
+from bqsim_jax.results import effects, findings, index, notes, share, summary
+from bqsim_jax.results.plots.curves import SHOWN_ROWS, rows_remark
+from bqsim_jax.results.plots.kinds import plot
+from bqsim_jax.results.record import Record
+from bqsim_jax.version import __version__
+
+LEVEL = 0.95
+# Sharp on a dense screen at the page's width.
+PICTURE_DPI = 130
+
+
+def picture(record: Record, kind: str) -> dict[str, Any]:
+    figure, buffer = plot(record, kind, LEVEL), BytesIO()
+    figure.savefig(buffer, format="png", dpi=PICTURE_DPI)
+    return {"data": b64encode(buffer.getvalue()).decode(), "width": round(100 * figure.get_figwidth())}
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return findings.number(value) if np.isfinite(value) else "n/a"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def listed(table: pd.DataFrame) -> dict[str, Any]:
+    """A tidy table as text cells, without a column of notes that is empty."""
+    if "note" in table and not table["note"].astype(bool).any():
+        table = table.drop(columns="note")
+    numeric = [dtype.kind in "if" and name != "tau" for name, dtype in table.dtypes.items()]
+    formats = {"tau": "{:g}".format, "rhat": "{:.3f}".format, "ess": "{:,.0f}".format}
+    columns = [[formats.get(name, cell)(value) for value in table[name].tolist()] for name in table]
+    heads = [name.replace("_", " ") for name in table]
+    return {"heads": heads, "numeric": numeric, "rows": list(zip(*columns, strict=True))}
+
+
+def by_tau(record: Record, table: pd.DataFrame, marked: pd.Series) -> dict[str, Any]:
+    """Estimates and intervals with a row for each term and a column for each tau."""
+    cells = table.assign(marked=marked).set_index(["term", "tau"])
+    terms = [term for term in record.terms if term in cells.index]
+    return {
+        "taus": [{"tau": tau, "doubt": notes.doubts(d)} for tau, d in zip(record.taus, record.draws, strict=True)],
+        "rows": [{"term": term, "cells": cells.loc[term].to_dict("records")} for term in terms],
+    }
+
+
+def write_report(record: Record, path: str | PathLike[str]) -> None:
+    with atomic_path(path) as temporary:  # entered first, so that a bad path is refused before the work
+        temporary.write_text(page(record), encoding="utf-8", errors="replace")
+
+
+def page(given: Record) -> str:
+    record = given.ascending()
+    sample = record.subsample(SHOWN_ROWS)
+    importance = index.importance(record, LEVEL)
+    average = effects.effects(sample, None, LEVEL)
+    shares = share.share_below(sample, None, LEVEL)
+    several = any(len(draws.info["modes"]) > 1 for draws in record.draws)
+    kinds = ["index", "link", "effects", "partial_dependence", "share_below", "trace"]
+    kinds += ["modes"] * several + ["index_by_tau"] * (len(record.taus) > 1)
+    found = [
+        {
+            "heading": findings.heading(tau),
+            "cautions": findings.cautions(draws),
+            "sentences": findings.sentences(record, *(t[t["tau"] == tau] for t in (importance, average, shares))),
+        }
+        for tau, draws in zip(record.taus, record.draws, strict=True)
+    ]
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["number"] = findings.number
+    template = environment.from_string(files("bqsim_jax.results").joinpath("report.html").read_text(encoding="utf-8"))
+    return template.render(
+        response=record.design.response,
+        data=summary.data_line(record),
+        method=summary.method_line(record),
+        calibrated=record.options["settings"]["model"]["calibrated"],
+        seed=record.options["seed"],
+        version=__version__,
+        warnings=notes.messages(given),
+        findings=found,
+        rule=importance.attrs["rule"],
+        linear=bool(record.design.linear_terms),
+        sampled=rows_remark(record, SHOWN_ROWS, "Effects and shares are worked out on"),
+        pictures={kind: picture(record, kind) for kind in kinds},
+        importance=by_tau(record, importance, importance["matters"]),
+        effects=by_tau(record, average, (average["lower"] > 0) | (average["upper"] < 0)),
+        modes=listed(index.modes(record, LEVEL)) if several else None,
+        shares=listed(shares[shares["bin"] == "all"].drop(columns=["bin", "index_from", "index_to"])),
+        diagnostics=listed(summary.diagnostics(record)),
+        summary=listed(summary.summary(record, LEVEL)),
+    )

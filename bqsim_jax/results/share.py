@@ -1,0 +1,46 @@
+"""The share of responses under the fitted quantile, overall and along the index."""
+
+import numpy as np
+import pandas as pd
+
+from bqsim_jax.engine.task import require_count
+from bqsim_jax.errors import InputError
+from bqsim_jax.results.index import index_estimate, stack
+from bqsim_jax.results.predict import fitted_rows, index_values, quantiles
+from bqsim_jax.results.record import Record
+
+# Enough to show a trend or a bow along the index, and few enough to fill at n = 100.
+DEFAULT_BINS = 5
+
+
+def share_below(record: Record, bins: int | None, level: float) -> pd.DataFrame:
+    from scipy.stats import binom
+
+    bins = DEFAULT_BINS if bins is None else bins
+    require_count("bins", bins, 1)
+    n = len(record.design.y)
+    if bins > n:
+        raise InputError(f"bins is {bins}, but the fit has {n} rows. Use fewer bins.")
+    below = record.design.y[:, None] < quantiles(record, fitted_rows(record))[0]
+    tables = []
+    for k, (tau, draws) in enumerate(zip(record.taus, record.draws, strict=True)):
+        index = index_values(record, record.columns, index_estimate(draws))
+        order = np.argsort(index, kind="stable")
+        lines = []
+        for label, rows in zip(["all", *range(1, bins + 1)], [order, *np.array_split(order, bins)], strict=True):
+            weights = record.weights[rows]
+            effective = round(weights.sum() ** 2 / (weights**2).sum())  # Kish's count of equally weighted rows
+            low, high = binom.interval(level, effective, tau)
+            lines.append(
+                {
+                    "bin": str(label),
+                    "index_from": index[rows[0]],
+                    "index_to": index[rows[-1]],
+                    "rows": len(rows),
+                    "share": np.average(below[rows, k], weights=weights),
+                    "expected_lower": low / effective,
+                    "expected_upper": high / effective,
+                }
+            )
+        tables.append(pd.DataFrame(lines))
+    return stack(record, tables)

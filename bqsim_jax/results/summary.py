@@ -1,0 +1,130 @@
+"""The draws in the user's units, their summary table, and the text that a fit prints as."""
+
+import textwrap
+
+import numpy as np
+import pandas as pd
+
+from bqsim_jax.data.checks import counted
+from bqsim_jax.engine.diagnostics import ess, rhat
+from bqsim_jax.engine.draws import Draws
+from bqsim_jax.results.index import index_by_tau, index_columns, index_draws, largest, stack
+from bqsim_jax.results.notes import doubts, messages
+from bqsim_jax.results.record import Record, count, describe_draws, flat
+
+SUMMARISED = ("index", "index_std", "linear", "sigma", "d", "gamma", "lam")
+# R-hat and ESS split each chain in two, and each half needs a variance.
+FEWEST_DIAGNOSED_DRAWS = 4
+# The printed fit stays within a screen.
+PRINTED_PREDICTORS, PRINTED_WIDTH = 12, 100
+
+
+def variables(record: Record, draws: Draws) -> dict[str, np.ndarray]:
+    """The public variables at one tau, each led by (chain, draw)."""
+    scaling = record.design.scaling
+    beta = flat(draws, "beta")
+    found = {
+        "index": index_draws(draws, scaling.x_sd),
+        "index_std": index_draws(draws),
+        "beta": beta,
+        "gamma": flat(draws, "gamma"),
+        "lam": flat(draws, "lam"),
+        "sigma": flat(draws, "sigma") * scaling.y_sd,
+        "d": 1 / np.sum(beta**2, axis=1),
+    }
+    if record.design.linear_terms:
+        found["linear"] = flat(draws, "theta") * scaling.y_sd / scaling.z_sd
+    lead = draws.values["gamma"].shape
+    return {name: values.reshape(*lead, *values.shape[1:]) for name, values in found.items()}
+
+
+def diagnose(values: np.ndarray) -> dict[str, np.ndarray]:
+    """ESS and R-hat of (chain, draw, k). A constant, such as the index of one predictor, has no Monte Carlo error."""
+    chains, each, size = values.shape
+    moving = np.ptp(values, axis=(0, 1)) > 0
+    found = {"ess": np.full(size, float(chains * each)), "rhat": np.ones(size)}
+    if each < FEWEST_DIAGNOSED_DRAWS:
+        return {name: np.full(size, np.nan) for name in found}
+    if moving.any():
+        found["ess"][moving], found["rhat"][moving] = ess(values[..., moving]), rhat(values[..., moving])
+    return found
+
+
+def summary(record: Record, level: float) -> pd.DataFrame:
+    design = record.design
+    terms = {"index": design.predictors, "index_std": design.predictors, "linear": design.linear_terms}
+    index_scales = {"index": design.scaling.x_sd, "index_std": 1.0}
+    tables = []
+    for draws in record.draws:
+        found = variables(record, draws)
+        parts = []
+        for name in filter(found.__contains__, SUMMARISED):
+            values = np.atleast_3d(found[name])
+            pooled = values.reshape(count(draws), -1)
+            if name in index_scales:
+                columns = index_columns(draws, level, index_scales[name])
+            else:
+                columns = describe_draws(pooled, level)
+            labels = {"parameter": name, "term": terms.get(name, "")}
+            parts.append(pd.DataFrame(labels | columns | {"sd": pooled.std(axis=0)} | diagnose(values)))
+        tables.append(pd.concat(parts).assign(note=doubts(draws)))
+    return stack(record, tables)
+
+
+def data_line(record: Record) -> str:
+    """The size of the data, in words."""
+    design = record.design
+    parts = [counted(len(design.y), "row" if design.weights is None else "weighted row")]
+    if design.groups is not None:
+        parts[0] += f" in {counted(len(np.unique(design.groups)), 'group')}"
+    parts.append(counted(len(design.predictors), "predictor"))
+    if design.linear_terms:
+        parts.append(counted(len(design.linear_terms), "linear term"))
+    return ", ".join(parts)
+
+
+def method_line(record: Record) -> str:
+    """The model and the run, in words."""
+    settings = record.options["settings"]
+    model = settings["model"]
+    chains, each = record.draws[0].values["gamma"].shape
+    return (
+        f"{'Calibrated' if model['calibrated'] else 'Paper'} model, {model['prior']['name']} prior; "
+        f"sampler {settings['sampler']}, {counted(chains, 'chain')} of {counted(each, 'draw')}"
+    )
+
+
+def diagnostics(record: Record) -> pd.DataFrame:
+    """How the run went at each tau."""
+    keys = ("tau", "converged", "rhat", "ess", "sweeps")
+    table = pd.DataFrame([{key: draws.info[key] for key in keys} | {"note": doubts(draws)} for draws in record.draws])
+    return table.astype({"rhat": float, "ess": float})
+
+
+def printed(record: Record) -> str:
+    """The fit on one screen: data, method, index, convergence and warnings."""
+    record = record.ascending()
+    index = index_by_tau(record, 0.95)
+    names = list(record.design.predictors)
+    shown = largest(record, record.design.predictors, PRINTED_PREDICTORS)
+    cells = [f"{row.estimate:5.2f} [{row.lower:5.2f}, {row.upper:5.2f}]" for row in index.itertuples()]
+    labels = [f"tau {tau:g}" for tau in record.taus]
+    grid = pd.DataFrame(np.reshape(cells, (-1, len(names))).T, index=names, columns=labels).loc[shown]
+    lines = [
+        f"Single-index quantile regression of {record.design.response}: {data_line(record)}",
+        method_line(record),
+        "",
+        "Standardised index with 95% intervals",
+        grid.to_string(line_width=PRINTED_WIDTH),
+    ]
+    if len(shown) < len(names):
+        lines.append(f"... and {counted(len(names) - len(shown), 'smaller component')}")
+    lines.append("")
+    flipped = index["flipped"].to_numpy()[:: len(names)]
+    for label, run, turned in zip(labels, diagnostics(record).itertuples(), flipped, strict=True):
+        state = "; ".join(filter(None, ["converged" if run.converged else "", run.note]))
+        sign = "; sign reversed above to match the other taus" if turned else ""
+        lines.append(f"{label}: {state} (R-hat {run.rhat:.3f}, ESS {run.ess:.0f}){sign}")
+    for message in messages(record):
+        lines.append(textwrap.fill(f"Warning: {message}", PRINTED_WIDTH, subsequent_indent="  "))
+    return "\n".join(lines)

@@ -17,7 +17,7 @@ class Sample(NamedTuple):
 
     x: np.ndarray  # (n, p)
     y: np.ndarray  # (n,)
-    index: np.ndarray  # (p,) the true unit index, for raw predictors
+    index: np.ndarray  # type: ignore[assignment]  # (p,) the true unit index, for raw predictors
     quantile: Curve | None = None  # rows of x -> the true tau-quantile of y
     groups: np.ndarray | None = None  # (n,) cluster labels
     sigma: float | None = None  # the true scale, where the errors really are asymmetric Laplace

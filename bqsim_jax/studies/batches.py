@@ -1,0 +1,56 @@
+"""How many data sets go in a batch, and how a batch survives a bad one."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import psutil
+
+from bqsim_jax.engine.run import task_bytes
+from bqsim_jax.engine.task import Settings, Task
+from bqsim_jax.errors import InputError
+from bqsim_jax.studies.baseline.batch import batched, qsim_bytes, thread_count
+
+Result = TypeVar("Result")
+
+# The share of free memory that one batch may take.
+MEMORY_SHARE = 0.25
+# On a CPU a batch only has to keep the threads busy past its slowest member. Small ones are saved sooner.
+CPU_BATCH, FITS_PER_THREAD = 50, 4
+# Beyond this an accelerator is full, and a longer batch only puts more work at risk.
+LANES_PER_DEVICE = 1024
+
+
+def _free_bytes() -> int:
+    """Free memory on the host, where the draws end up, or on the accelerators if that is less."""
+    free = psutil.virtual_memory().available
+    stats = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in stats:
+        free = min(free, (stats["bytes_limit"] - stats["bytes_in_use"]) * jax.local_device_count())
+    return free
+
+
+def batch_size(shape: tuple[int, ...], method: str, settings: Settings) -> int:
+    """The number of data sets of this shape that this machine should fit at once."""
+    n, p = shape
+    each = qsim_bytes(n, p) if method == "QSIM" else task_bytes(n, p, settings)
+    if batched():
+        useful = LANES_PER_DEVICE * jax.local_device_count()
+    elif method == "BQSIM" and settings.sampler != "auto":
+        useful = thread_count()  # a dense fit takes long enough to be worth saving at once
+    else:
+        useful = max(CPU_BATCH, FITS_PER_THREAD * thread_count())
+    return max(1, min(useful, int(MEMORY_SHARE * _free_bytes() // each)))
+
+
+def isolating(run: Callable[[Sequence[Task]], list[Result]], tasks: Sequence[Task]) -> list[Result | Exception]:
+    """Run tasks as one batch. If that fails, halve it until each error belongs to one task."""
+    try:
+        return list(run(tasks)) if tasks else []
+    except InputError:  # about the settings, so no task would do better
+        raise
+    except Exception as error:
+        if len(tasks) == 1:
+            return [error]
+    half = len(tasks) // 2
+    return isolating(run, tasks[:half]) + isolating(run, tasks[half:])

@@ -1,0 +1,62 @@
+"""Run a study's batches on a Dask cluster. Only the plan goes out and only summaries come back."""
+
+from collections.abc import Generator
+from contextlib import ExitStack
+from typing import Any
+
+from bqsim_jax.errors import InputError
+from bqsim_jax.studies.batches import batch_size
+from bqsim_jax.studies.plan import Plan
+from bqsim_jax.studies.replicate import Job, Outcome, run_job
+
+# Enough pieces that the workers finish together, and that a lost one costs little.
+JOBS_PER_WORKER = 4
+CONNECT_SECONDS = 10
+
+
+def check_client(client: Any) -> None:
+    """Refuse what is neither None, a Dask client nor an address."""
+    if client is None:
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError('A cluster needs Dask. In a clone of the project, run: pip install ".[dask]"') from error
+    if not isinstance(client, Client) and not (isinstance(client, str) and client.strip()):
+        raise InputError(f"client must be a distributed.Client or a scheduler's address, not {client!r}.")
+
+
+def _connect(client: Any, stack: ExitStack) -> Any:
+    from distributed import Client
+
+    if not isinstance(client, str):
+        return client
+    try:
+        return stack.enter_context(Client(client, timeout=CONNECT_SECONDS, set_as_default=False))
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {client}: {error}. Check the address.") from error
+
+
+def _on_worker(plan: Plan, job: Job) -> list[Outcome]:
+    """A worker cuts its job into batches again, by its own memory."""
+    return [record for batch in run_job(plan, job) for record in batch]
+
+
+def run_on_cluster(plan: Plan, jobs: list[Job], client: Any) -> Generator[list[Outcome], None, None]:
+    """Yield batches as they finish. Dask gives a lost worker's batches to the others."""
+    from distributed import as_completed
+
+    with ExitStack() as stack:
+        client = _connect(client, stack)
+        # The workers may have accelerators that this machine lacks, so they say how large a batch should be.
+        sizes = client.gather(
+            [client.submit(batch_size, job.shape, job.cell.method, plan.settings, pure=False) for job in jobs]
+        )
+        pieces = JOBS_PER_WORKER * max(1, len(client.nthreads()))
+        share = -(-sum(len(job.replicates) for job in jobs) // pieces)
+        parts = [part for job, size in zip(jobs, sizes, strict=True) for part in job.split(min(size, share))]
+        pending = {client.submit(_on_worker, plan, part, pure=False) for part in parts}
+        stack.callback(lambda: client.cancel(list(pending)))
+        for future in as_completed(pending, loop=client.loop):
+            yield future.result()
+            pending.remove(future)

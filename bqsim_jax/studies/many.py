@@ -1,0 +1,145 @@
+"""Fit a stack of users' data sets in batches, keeping the summary of each index."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+from tqdm.auto import tqdm
+
+from bqsim_jax.data.checks import check_level, check_taus
+from bqsim_jax.data.design import Design, prepare
+from bqsim_jax.engine.draws import Draws
+from bqsim_jax.engine.run import sample
+from bqsim_jax.engine.task import Settings, require_count
+from bqsim_jax.errors import InputError
+from bqsim_jax.model.spec import Model
+from bqsim_jax.results.index import index_columns, index_draws, index_estimate
+from bqsim_jax.results.notes import warn
+from bqsim_jax.results.record import tasks
+from bqsim_jax.studies.batches import batch_size, isolating
+from bqsim_jax.studies.plan import reason, study_settings
+from bqsim_jax.studies.replicate import diagnosis
+
+COLUMNS = ["dataset", "tau", "predictor", "estimate", "sd", "lower", "upper", "estimate_std"]
+COLUMNS += ["ess", "rhat", "converged", "notes", "error"]
+
+
+def _stack(what: str, stack: Any) -> dict[Any, Any]:
+    if isinstance(stack, Mapping):
+        return dict(stack)
+    if isinstance(stack, str) or hasattr(stack, "columns") or not hasattr(stack, "__len__"):
+        raise InputError(f"{what} must be a list, a dict or an array with one entry for each data set.")
+    return dict(enumerate(stack))
+
+
+def _pairs(X: Any, y: Any) -> dict[Any, tuple[Any, Any]]:
+    """Each data set's two arguments for `prepare`. A formula, or a response's name, serves them all."""
+    if isinstance(X, str):
+        return {label: (X, frame) for label, frame in _stack("The formula's data", y).items()}
+    tables = _stack("X", X)
+    responses = dict.fromkeys(tables, y) if isinstance(y, str) else _stack("y", y)
+    if tables.keys() != responses.keys():
+        raise InputError(f"X holds {len(tables)} data sets and y {len(responses)}. They must match one for one.")
+    return {label: (table, responses[label]) for label, table in tables.items()}
+
+
+def _rows(design: Design, draws: Draws | Exception, level: float) -> list[dict[str, Any]]:
+    if isinstance(draws, Exception):
+        return [{"predictor": name, "error": reason(draws)} for name in design.predictors]
+    x_sd = design.scaling.x_sd
+    columns = index_columns(draws, level, x_sd)
+    columns |= {"sd": index_draws(draws, x_sd).std(axis=0), "estimate_std": index_estimate(draws)}
+    return [
+        {"predictor": name} | {key: values[j] for key, values in columns.items()} | diagnosis(draws)
+        for j, name in enumerate(design.predictors)
+    ]
+
+
+def _prepared(pairs: dict[Any, tuple[Any, Any]]) -> Iterator[tuple[int, Design | InputError]]:
+    for number, pair in enumerate(pairs.values()):
+        try:
+            yield number, prepare(*pair)
+        except InputError as error:
+            yield number, error
+
+
+def _batches(
+    designs: Iterator[tuple[int, Design | InputError]], fits_each: int, settings: Settings
+) -> Iterator[dict[int, Design | InputError]]:
+    """Data sets in order, as many at a time as the largest among them allows."""
+    batch: dict[int, Design | InputError] = {}
+    room, sizes = float("inf"), {}
+    for number, design in designs:
+        batch[number] = design
+        if isinstance(design, Design):
+            if design.x.shape not in sizes:
+                sizes[design.x.shape] = batch_size(design.x.shape, "BQSIM", settings)
+            room = min(room, sizes[design.x.shape])
+        if (len(batch) + 1) * fits_each > room:
+            yield batch
+            batch, room = {}, float("inf")
+    yield batch
+
+
+def fit_many(
+    X: Any,
+    y: Any,
+    tau: Any = 0.5,
+    *,
+    model: Model | str = "calibrated",
+    sampler: str = "auto",
+    chains: int = 2,
+    warmup: int | None = None,
+    draws: int | None = None,
+    level: float = 0.95,
+    seed: int = 0,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Fit many data sets in batches. Returns the index with its interval for each data set, tau and predictor.
+
+    A data set that cannot be fitted keeps a row, with the cause in the column `error`.
+
+    Args:
+        X, y: Arrays of shape (data sets, rows, predictors) and (data sets, rows); or lists or dicts of anything that
+            `fit` takes; or a formula and a list or dict of frames. Data sets may differ in size.
+        tau, model, sampler, chains, warmup, draws, seed, progress: As for `fit`.
+        level: The probability that each interval holds.
+    """
+    taus, level, pairs = check_taus(tau), check_level(level), _pairs(X, y)
+    settings = study_settings(model, sampler, chains, warmup, draws)
+    require_count("seed", seed, 0)
+    if not pairs:
+        raise InputError("The stack is empty. Give at least one data set.")
+    labels, rows = list(pairs), []
+    with tqdm(total=len(pairs), unit="data set", disable=not progress) as bar:
+        for batch in _batches(_prepared(pairs), len(taus), settings):
+            wanted = [task for k, d in batch.items() if isinstance(d, Design) for task in tasks(d, taus, (seed, k))]
+            results = iter(isolating(partial(sample, settings=settings), wanted))
+            for number, design in batch.items():
+                if isinstance(design, Design):
+                    parts = [_rows(design, fitted, level) for fitted in islice(results, len(taus))]
+                else:
+                    parts = [[{"error": reason(design)}]] * len(taus)
+                blank = {"dataset": labels[number], "converged": False, "notes": "", "error": ""}
+                rows += [blank | {"tau": t} | row for t, part in zip(taus, parts, strict=True) for row in part]
+            bar.update(len(batch))
+    table = pd.DataFrame(rows, columns=COLUMNS)
+    _report(table)
+    return table
+
+
+def _report(table: pd.DataFrame) -> None:
+    fits = table.drop_duplicates(["dataset", "tau"])
+    failed = fits[fits["error"] != ""]
+    if len(failed):
+        first = f"Data set {failed['dataset'].tolist()[0]!r}: {failed['error'].iloc[0]}"
+        if len(failed) == len(fits):
+            raise InputError(f"No data set in the stack could be fitted. {first}")
+        warn(f"{len(failed):,} of {len(fits):,} fits failed; see the column `error`. {first}")
+    if doubtful := int(((fits["notes"] != "") | (~fits["converged"] & (fits["error"] == ""))).sum()):
+        warn(
+            f"{doubtful:,} of {len(fits):,} fits need care; see the columns `converged` and `notes`. "
+            "Calling fit on one of those data sets says what to do."
+        )

@@ -1,0 +1,145 @@
+"""What a study is to do, checked before any of it is done, and the data of each replicate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bqsim_jax.data.checks import MIN_ROWS, check_arrays, check_taus
+from bqsim_jax.engine.task import Settings, require_count
+from bqsim_jax.errors import InputError
+from bqsim_jax.model.priors import require_positive
+from bqsim_jax.model.spec import Model, describe, resolve
+from bqsim_jax.results.index import unit
+from bqsim_jax.studies.designs import DESIGNS, Generator, Sample
+from bqsim_jax.version import __version__
+
+METHODS = ("BQSIM", "QSIM")
+# A study fits thousands of posteriors and counts the hard ones, so each gets less patience than a single fit does.
+BUDGET, LARGEST_BASIS = 8, 48
+# Each replicate has one random stream for its data and another for the new points that test its fit.
+FITTED, FRESH = 0, 1
+# A design whose first replicates are all unusable is taken to be broken.
+TRIALS = 10
+
+
+class Cell(NamedTuple):
+    n: int
+    tau: float
+    method: str
+
+
+def study_settings(model: Model | str, sampler: str, chains: int, warmup: int | None, draws: int | None) -> Settings:
+    """How each of many data sets is sampled."""
+    return Settings(resolve(model), sampler, chains, warmup, draws, budget=BUDGET, largest_basis=LARGEST_BASIS)
+
+
+def _checked(result: Any) -> Sample:
+    if not isinstance(result, tuple | list) or not 3 <= len(result) <= len(Sample._fields):
+        raise InputError("A design must return (x, y, index), optionally followed by quantile, groups and sigma.")
+    sample = Sample(*result)
+    x, y, index = np.asarray(sample.x), np.asarray(sample.y), np.asarray(sample.index, dtype=float)
+    check_arrays(x, y)
+    if index.shape != x.shape[1:] or not np.isfinite(index).all() or not index.any():
+        raise InputError(f"The true index must be {x.shape[1]} finite numbers, not all 0, but it is {index}.")
+    if sample.quantile is not None and not callable(sample.quantile):
+        raise InputError("The fourth item of a design must be a function from x to the true quantile, or None.")
+    if sample.sigma is not None:
+        require_positive("The true sigma", sample.sigma)
+    groups = sample.groups
+    if groups is not None:
+        labels, groups = np.unique(groups, return_inverse=True)
+        if groups.shape != y.shape or len(labels) < 2:
+            raise InputError(f"groups must have one label for each of the {len(y)} rows, and at least two clusters.")
+    return sample._replace(x=x.astype(float), y=y.astype(float), index=unit(index), groups=groups)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that a study's numbers depend on."""
+
+    name: str
+    generator: Generator
+    sizes: tuple[int, ...]
+    taus: tuple[float, ...]
+    methods: tuple[str, ...]
+    replicates: int
+    seed: int
+    settings: Settings
+
+    @property
+    def cells(self) -> list[Cell]:
+        """Cells of one size come together, so that they share a compilation."""
+        return [Cell(*labels) for labels in product(self.sizes, self.taus, self.methods)]
+
+    def simulate(self, cell: Cell, replicate: int, stream: int = FITTED) -> Sample:
+        """A replicate's checked data. The random stream depends on the seed and the replicate's number alone."""
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(replicate, stream)))
+        return _checked(self.generator(rng, cell.n, cell.tau))
+
+    def specimen(self, cell: Cell) -> Sample:
+        """The first usable data set of a cell."""
+        return self.first_usable(cell, [(replicate, FITTED) for replicate in range(min(TRIALS, self.replicates))])
+
+    def first_usable(self, cell: Cell, streams: list[tuple[int, int]]) -> Sample:
+        """The data of the first (replicate, stream) that pass the checks."""
+        errors = []
+        for replicate, stream in streams:
+            try:
+                sample = self.simulate(cell, replicate, stream)
+                if sample.quantile is not None and np.shape(sample.quantile(sample.x)) != sample.y.shape:
+                    raise InputError("The true quantile function must give one number for each row of x.")
+                return sample
+            except Exception as error:
+                errors.append(error)
+        raise InputError(
+            f"The design {self.name!r}, called as design(rng, {cell.n}, {cell.tau:g}), gave no usable data in "
+            f"{len(errors)} tries. {reason(errors[0])}"
+        ) from errors[0]
+
+    def description(self) -> dict[str, Any]:
+        """The settings as plain values."""
+        sampling = {field.name: getattr(self.settings, field.name) for field in fields(self.settings)}
+        head = {"design": self.name, "n": list(self.sizes), "tau": list(self.taus), "method": list(self.methods)}
+        counts = {"replicates": self.replicates, "seed": self.seed}
+        return head | counts | sampling | {"model": describe(self.settings.model), "package_version": __version__}
+
+
+def reason(error: Exception) -> str:
+    """An error in words, for a table."""
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def _several(what: str, given: Any, check: Callable[[Any], Any]) -> tuple:
+    items = given if isinstance(given, list | tuple | range) or np.ndim(given) else [given]
+    values = tuple(map(check, items))
+    if not values or len(set(values)) < len(values):
+        raise InputError(f"{what} must be one value or a list of different ones, not {given!r}.")
+    return values
+
+
+def _size(n: Any) -> int:
+    require_count("n", n, MIN_ROWS)
+    return int(n)
+
+
+def _method(name: Any) -> str:
+    if not isinstance(name, str) or name.upper() not in METHODS:
+        raise InputError(f'Unknown method {name!r}. Use "BQSIM", "QSIM" or a list of both.')
+    return name.upper()
+
+
+def make_plan(design: Any, n: Any, tau: Any, method: Any, replicates: int, seed: int, settings: Settings) -> Plan:
+    """Check a user's arguments."""
+    if callable(design):
+        name, generator = getattr(design, "__name__", "custom"), design
+    elif isinstance(design, str) and design in DESIGNS:
+        name, generator = design, DESIGNS[design]
+    else:
+        raise InputError(f"Unknown design {design!r}. Use one of {', '.join(DESIGNS)}, or a function (rng, n, tau).")
+    require_count("replicates", replicates, 1)
+    require_count("seed", seed, 0)
+    sizes, methods = _several("n", n, _size), _several("method", method, _method)
+    return Plan(name, generator, sizes, check_taus(tau), methods, int(replicates), int(seed), settings)

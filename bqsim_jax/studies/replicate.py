@@ -1,0 +1,142 @@
+"""Simulate and fit a batch of replicates, and reduce each to a record of plain values."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bqsim_jax.data.scaling import Scaling
+from bqsim_jax.engine.draws import Draws
+from bqsim_jax.engine.run import sample as run_chains
+from bqsim_jax.engine.task import Task
+from bqsim_jax.results.index import index_draws, unit
+from bqsim_jax.results.record import bounds, count, flat
+from bqsim_jax.studies.baseline.batch import Estimate, run_qsim
+from bqsim_jax.studies.batches import batch_size, isolating
+from bqsim_jax.studies.designs import Sample
+from bqsim_jax.studies.plan import FRESH, TRIALS, Cell, Plan, reason
+
+Outcome = dict[str, Any]
+
+LEVEL = 0.95
+# New points, and posterior draws at each, behind the measures of the curve. A cell averages over its replicates.
+FRESH_POINTS, CURVE_DRAWS = 200, 250
+
+
+class Job(NamedTuple):
+    """Replicates of one cell that are still to be fitted."""
+
+    cell: Cell
+    shape: tuple[int, ...]  # of x
+    replicates: list[int]
+
+    def split(self, size: int) -> list["Job"]:
+        starts = range(0, len(self.replicates), size)
+        return [self._replace(replicates=self.replicates[start : start + size]) for start in starts]
+
+
+def _towards(truth: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """The sign of an index means nothing, so every method's is turned towards the truth."""
+    return np.where((directions @ truth < 0)[..., None], -directions, directions)
+
+
+def _parameters(names: list[str], **columns: np.ndarray) -> list[dict[str, Any]]:
+    if not all(np.isfinite(values).all() for values in columns.values()):
+        raise FloatingPointError("the fit gave values that are not finite")
+    return [
+        {"parameter": name} | {key: float(values[j]) for key, values in columns.items()} for j, name in enumerate(names)
+    ]
+
+
+def _index_names(sample: Sample) -> list[str]:
+    return [f"beta{j + 1}" for j in range(len(sample.index))]
+
+
+def _curve_measures(sample: Sample, fresh: Sample, centre: np.ndarray, band: np.ndarray | None) -> dict[str, float]:
+    """How the fitted quantile does at new points, as far as the design tells the truth."""
+    measures = {}
+    if np.allclose(fresh.index, sample.index):  # otherwise the design draws a new truth at each call
+        measures["share_below"] = np.mean(fresh.y <= centre)
+    if sample.quantile is not None:
+        truth = np.asarray(sample.quantile(fresh.x))
+        measures["link_error"] = np.sqrt(np.mean((centre - truth) ** 2))
+        if band is not None:
+            measures["band_coverage"] = np.mean((band[0] <= truth) & (truth <= band[1]))
+    return {name: float(value) for name, value in measures.items()}
+
+
+def diagnosis(draws: Draws) -> Outcome:
+    """What the engine says of a posterior's run."""
+    info = draws.info
+    figures = {name: info[name] for name in ("converged", "rhat", "ess", "index_ess", "sweeps")}
+    return figures | {"notes": " ".join(note["code"] for note in info["notes"])}
+
+
+def _reduce_draws(draws: Draws, sample: Sample, fresh: Sample, scaling: Scaling) -> Outcome:
+    names, truth = _index_names(sample), sample.index
+    values = _towards(truth, index_draws(draws, scaling.x_sd))
+    if sample.sigma is not None:
+        names, truth = [*names, "sigma"], np.append(truth, sample.sigma)
+        values = np.column_stack([values, flat(draws, "sigma") * scaling.y_sd])
+    lower, upper = bounds(values, LEVEL)
+    summary = {"mean": values.mean(axis=0), "median": np.median(values, axis=0), "sd": values.std(axis=0)}
+    parameters = _parameters(names, true=truth, **summary, lower=lower, upper=upper)
+    thin = max(1, count(draws) // CURVE_DRAWS)
+    curves = scaling.restore_y(draws.quantile(scaling.standardise_x(fresh.x), thin=thin))
+    # Weibull's rule keeps a band from few draws as wide, on average, as one from many.
+    band = np.quantile(curves, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0, method="weibull")
+    return {"parameters": parameters} | diagnosis(draws) | _curve_measures(sample, fresh, curves.mean(axis=0), band)
+
+
+def _reduce_estimate(estimate: Estimate, sample: Sample, fresh: Sample, scaling: Scaling) -> Outcome:
+    index = _towards(sample.index, unit(estimate.direction / scaling.x_sd))
+    parameters = _parameters(_index_names(sample), true=sample.index, mean=index, median=index)
+    centre = scaling.restore_y(estimate.quantile(scaling.standardise_x(fresh.x)))
+    state = {"converged": estimate.converged, "notes": ""}
+    return {"parameters": parameters} | state | _curve_measures(sample, fresh, centre, None)
+
+
+def _fresh_points(plan: Plan, cell: Cell, replicate: int) -> Sample:
+    """New points from the design. An unusable draw of them is no fault of the fit, so it is drawn again."""
+    fresh = plan.first_usable(cell, [(replicate, FRESH + attempt) for attempt in range(TRIALS)])
+    step = -(-len(fresh.y) // FRESH_POINTS)
+    return fresh._replace(x=fresh.x[::step], y=fresh.y[::step])
+
+
+def _failure(error: Exception) -> Outcome:
+    """The record of a replicate that gave no estimate."""
+    return {"parameters": [], "converged": False, "notes": "", "error": reason(error)}
+
+
+def run_batch(plan: Plan, cell: Cell, replicates: Sequence[int]) -> list[Outcome]:
+    """One record for each replicate, whether or not it could be fitted."""
+    outcomes: dict[int, Outcome] = {}
+    usable, tasks = [], []
+    for replicate in replicates:
+        try:
+            sample = plan.simulate(cell, replicate)
+        except Exception as error:
+            outcomes[replicate] = _failure(error)
+            continue
+        scaling = Scaling.of(sample.x, sample.y)
+        x, y = scaling.standardise_x(sample.x), scaling.standardise_y(sample.y)
+        usable.append((replicate, sample, scaling))
+        groups = sample.groups if plan.settings.model.calibrated else None  # the paper's model knows no clusters
+        tasks.append(Task(x, y, cell.tau, (plan.seed, replicate), groups=groups))
+    run: Any = run_qsim if cell.method == "QSIM" else partial(run_chains, settings=plan.settings)
+    reduce: Any = _reduce_estimate if cell.method == "QSIM" else _reduce_draws
+    for (replicate, sample, scaling), fitted in zip(usable, isolating(run, tasks), strict=True):
+        try:
+            if isinstance(fitted, Exception):
+                raise fitted
+            outcomes[replicate] = reduce(fitted, sample, _fresh_points(plan, cell, replicate), scaling)
+        except Exception as error:
+            outcomes[replicate] = _failure(error)
+    return [cell._asdict() | {"replicate": replicate} | outcomes[replicate] for replicate in replicates]
+
+
+def run_job(plan: Plan, job: Job) -> Iterator[list[Outcome]]:
+    """Fit a job on this machine, a batch at a time. No draws outlive their batch."""
+    for part in job.split(batch_size(job.shape, job.cell.method, plan.settings)):
+        yield run_batch(plan, job.cell, part.replicates)

@@ -1,6 +1,5 @@
 """The fit as xarray objects, in the groups that ArviZ expects."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,12 +13,11 @@ from bqsim_jax.version import __version__
 
 LEADING = ("chain", "draw", "tau")
 LAST_DIMENSION = {"index": "predictor", "index_std": "predictor", "beta": "predictor", "linear": "term"}
-# Characters that a netCDF string cannot hold: the null, and halves of surrogate pairs.
-UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 
 
 def labels(names: Sequence[str]) -> np.ndarray:
-    return np.array([UNSTORABLE.sub("\ufffd", name) for name in names], dtype=object)
+    """Names as a coordinate. A netCDF string cannot hold the null character."""
+    return np.array([name.replace("\0", "\ufffd") for name in names], dtype=object)
 
 
 def over_taus(record: Record, each: list[dict[str, np.ndarray]], last: dict[str, str]) -> xr.Dataset:

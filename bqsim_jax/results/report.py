@@ -59,7 +59,7 @@ def by_tau(record: Record, table: pd.DataFrame, marked: pd.Series) -> dict[str, 
 
 def write_report(record: Record, path: str | PathLike[str]) -> None:
     with atomic_path(path) as temporary:  # entered first, so that a bad path is refused before the work
-        temporary.write_text(page(record), encoding="utf-8", errors="replace")
+        temporary.write_text(page(record), encoding="utf-8")
 
 
 def page(given: Record) -> str:

@@ -2,13 +2,13 @@
 
 import json
 from dataclasses import asdict, fields
+from math import prod
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bqsim_jax.data.design import Design
@@ -20,49 +20,27 @@ from bqsim_jax.errors import InputError
 from bqsim_jax.results import datasets, seal, summary
 from bqsim_jax.results.predict import quantile_draws
 from bqsim_jax.results.record import Record
+from bqsim_jax.results.row_labels import describe_rows, rebuild_rows
 from bqsim_jax.version import __version__
 
 FORMAT, FORMAT_VERSION = "bqsim-jax fit", 1
 GROUP = "bqsim"
-DATA = ("x", "z", "y", "weights", "groups")
+VECTORS, PARTS = ("y", "weights", "groups"), ("values", "stats")
 RESTORE = "Restore it from a copy, or fit the model again."
 
 
-def describe_rows(rows: pd.Index) -> dict[str, Any]:
-    """Row labels as plain values. Labels that JSON lacks, such as dates, become text beside their type's name."""
-    names = [plain_label(name) for name in rows.names]
-    if isinstance(rows, pd.RangeIndex):
-        return {"names": names, "range": [rows.start, rows.stop, rows.step]}
-    levels = [rows.get_level_values(k) for k in range(rows.nlevels)]
-    return {"names": names, "levels": [{"dtype": str(v.dtype), "labels": list(map(plain_label, v))} for v in levels]}
-
-
-def plain_label(label: Any) -> Any:
-    return label if label is None or isinstance(label, str | int | float) else str(label)
-
-
-def rebuild_rows(description: dict[str, Any]) -> pd.Index:
-    if "range" in description:
-        return pd.RangeIndex(*description["range"], name=description["names"][0])
-    levels = []
-    for level in description["levels"]:
-        labels = pd.Index(level["labels"])
-        if level["dtype"].startswith("datetime64"):
-            zone = level["dtype"].partition(", ")[2].removesuffix("]") or None
-            dates = pd.to_datetime(labels, utc=True, format="ISO8601")
-            try:
-                labels = dates.tz_convert(zone)
-            except (KeyError, ValueError):  # a zone that this machine does not know: the instants are still right
-                labels = dates
-        levels.append(labels)
-    if len(levels) == 1:
-        return levels[0].rename(description["names"][0])
-    return pd.MultiIndex.from_arrays(levels, names=description["names"])
-
-
 def own_group(record: Record) -> xr.Dataset:
-    """The record as flat arrays. All text is in one JSON document, so no name of the user's becomes a netCDF name."""
+    """The record as a few arrays. All text is in one JSON document, so no name of the user's becomes a netCDF name.
+
+    The draws lie end to end in one array, since their shapes differ between taus and each netCDF variable is slow.
+    """
     design = record.design
+    pieces = [
+        (k, part, name, np.asarray(values))
+        for k, draws in enumerate(record.draws)
+        for part in PARTS
+        for name, values in getattr(draws, part).items()
+    ]
     document = {
         "options": record.options,
         "response": design.response,
@@ -71,13 +49,28 @@ def own_group(record: Record) -> xr.Dataset:
         "encoder": design.encoder.to_dict(),
         "scaling": asdict(design.scaling),
         "info": [draws.info for draws in record.draws],
+        "layout": [[k, part, name, values.dtype.name, values.shape] for k, part, name, values in pieces],
     }
-    arrays = {"json": np.frombuffer(json.dumps(document, default=lambda v: v.tolist()).encode(), dtype=np.uint8)}
-    arrays |= {name: getattr(design, name) for name in DATA if getattr(design, name) is not None}
-    for k, draws in enumerate(record.draws):
-        arrays |= {f"values.{k}.{name}": values for name, values in draws.values.items()}
-        arrays |= {f"stats.{k}.{name}": values for name, values in draws.stats.items()}
-    return xr.Dataset({name: ([f"axis{i}_{n}" for i, n in enumerate(a.shape)], a) for name, a in arrays.items()})
+    text = json.dumps(document, default=lambda value: value.tolist())
+    return xr.Dataset(
+        {
+            "json": ("byte", np.frombuffer(text.encode(), dtype=np.uint8)),
+            "draws": ("number", np.concatenate([values.reshape(-1) for *_, values in pieces], dtype=np.float64)),
+            "columns": (("row", "column"), record.columns),
+            **{name: ("row", getattr(design, name)) for name in VECTORS if getattr(design, name) is not None},
+        }
+    )
+
+
+def rebuild_draws(document: dict[str, Any], numbers: np.ndarray) -> tuple[Draws, ...]:
+    found: list[dict[str, Any]] = [{"info": info} | {part: {} for part in PARTS} for info in document["info"]]
+    start = 0
+    for k, part, name, dtype, shape in document["layout"]:
+        if np.dtype(dtype).kind not in "biuf":
+            raise ValueError(f"{name} is not numeric")
+        found[k][part][name] = numbers[start : start + prod(shape)].reshape(shape).astype(dtype)
+        start += prod(shape)
+    return tuple(Draws(**parts) for parts in found)
 
 
 def rebuild_record(arrays: dict[str, np.ndarray]) -> Record:
@@ -87,8 +80,8 @@ def rebuild_record(arrays: dict[str, np.ndarray]) -> Record:
         field.name: np.array(document["scaling"][field.name], dtype=float)[()] for field in fields(Scaling)
     }
     design = Design(
-        x=arrays["x"],
-        z=arrays["z"],
+        x=arrays["columns"][:, : len(encoder.index.names)],
+        z=arrays["columns"][:, len(encoder.index.names) :],
         y=arrays["y"],
         weights=arrays.get("weights"),
         groups=arrays.get("groups"),
@@ -100,15 +93,7 @@ def rebuild_record(arrays: dict[str, np.ndarray]) -> Record:
         encoder=encoder,
         scaling=Scaling(**scales),
     )
-
-    def under(prefix: str) -> dict[str, np.ndarray]:
-        return {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
-
-    draws = tuple(
-        Draws(values=under(f"values.{k}."), stats=under(f"stats.{k}."), info=info)
-        for k, info in enumerate(document["info"])
-    )
-    return Record(design, draws, document["options"])
+    return Record(design, rebuild_draws(document, arrays["draws"]), document["options"])
 
 
 def check_whole(record: Record) -> None:

@@ -44,8 +44,8 @@ def overview(record: Record, level: float, terms: list[str], remark: str) -> Fig
         figure = canvas(11, heights[1] + 0.9, title)
         top, left, right = figure.add_gridspec(1, 3, width_ratios=[3, 2, 2])
     else:
-        figure = canvas(11, sum(heights) + 0.6, title)
-        top, bottom = figure.add_gridspec(2, 1, height_ratios=heights, hspace=0.06)
+        figure = canvas(11, sum(heights) + 0.9, title)
+        top, bottom = figure.add_gridspec(2, 1, height_ratios=heights)
         left, right = bottom.subgridspec(1, 2, width_ratios=[3, 2], wspace=0.05)
     cells, first = top.subgridspec(rows, columns), None
     for k, (tau, colour) in enumerate(colour_of.items()):

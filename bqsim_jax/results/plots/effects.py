@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from bqsim_jax.results import effects as tables
 from bqsim_jax.results.plots import marks
 from bqsim_jax.results.plots.curves import SHOWN_ROWS, rows_remark
-from bqsim_jax.results.plots.style import colours, footnote, panels, tau_label, tau_legend, text
+from bqsim_jax.results.plots.style import colours, footnote, panels, tau_legend, text
 from bqsim_jax.results.record import Record
 
 # Pointwise effects lie on a smooth curve, which this many rows trace well.
@@ -13,20 +13,21 @@ POINTWISE_ROWS = 400
 
 
 def unit_of(record: Record, term: str) -> str:
-    per = "step from 0 to 1" if record.terms.index(term) in record.indicators else "unit"
+    per = "step, 0 to 1" if record.terms.index(term) in record.indicators else "unit"
     return f"change per {per}"
 
 
 def effects(record: Record, level: float, terms: list[str], remark: str) -> Figure:
     table = tables.effects(record.subsample(SHOWN_ROWS), None, level)
     title = f"Average effect on {text(record.design.response)}, with {100 * level:g}% intervals"
-    figure, found = panels(title, len(terms), 0.95 + 0.22 * len(record.taus))
+    figure, found = panels(title, len(terms), 1.05 + 0.2 * len(record.taus))
     for axes, term in zip(found, terms, strict=True):
         for place, (tau, colour) in enumerate(colours(record).items()):
             marks.whiskers(axes, [place], table[(table["tau"] == tau) & (table["term"] == term)], colour)
-        marks.name_rows(axes, [tau_label(tau) for tau in record.taus])
+        marks.name_rows(axes, [""] * len(record.taus))
         axes.set(title=text(term), xlabel=unit_of(record, term))
         axes.locator_params(axis="x", nbins=4)
+    tau_legend(figure, record)
     footnote(figure, record, rows_remark(record, SHOWN_ROWS, "Averages are over"), remark)
     return figure
 

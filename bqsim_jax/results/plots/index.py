@@ -7,7 +7,17 @@ from matplotlib.figure import Figure
 
 from bqsim_jax.results import index as tables
 from bqsim_jax.results.plots import marks
-from bqsim_jax.results.plots.style import canvas, colours, footnote, panels, style, tau_label, tau_legend, text
+from bqsim_jax.results.plots.style import (
+    canvas,
+    colours,
+    footnote,
+    logarithmic,
+    panels,
+    style,
+    tau_label,
+    tau_legend,
+    text,
+)
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.summary import variables
 
@@ -91,15 +101,14 @@ def d(record: Record, level: float) -> Figure:
         axes.axvspan(*tables.bounds(values, level), color=colour, alpha=0.08, linewidth=0, zorder=0)
         axes.set_title(tau_label(tau), color=colour)
         axes.set(xscale="log", xlabel="d (larger is smoother)", ylabel="draws")
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.tick_params(axis="x", which="minor", labelbottom=bool(edges[-1] < 10 * edges[0]), labelsize=7)
+        logarithmic(axes.xaxis, values)
     footnote(figure, record, f"The shading is the {100 * level:g}% interval.")
     return figure
 
 
 def trace(record: Record, level: float, terms: list[str], remark: str) -> Figure:
     rows, columns = len(terms) + 2, len(record.taus)
-    figure = canvas(max(7.0, 3.2 * columns + 0.8), 1.15 * rows + 1, "Chains: the standardised index, sigma and d")
+    figure = canvas(max(7.0, 3.2 * columns + 0.8), 1.2 * rows + 1, "Chains: the standardised index, sigma and d")
     grid = figure.subplots(rows, columns, sharex="col", squeeze=False)
     for column, tau, draws in zip(grid.T, record.taus, record.draws, strict=True):
         found = variables(record, draws)
@@ -109,6 +118,7 @@ def trace(record: Record, level: float, terms: list[str], remark: str) -> Figure
                 style(axes).plot(path, color=PLAIN_COLOURS(chain % PLAIN_COLOURS.N), linewidth=0.5, alpha=0.7)
         column[0].set_title(tau_label(tau))
         column[-1].set(xlabel="draw", yscale="log")
+        logarithmic(column[-1].yaxis, found["d"])
     for axes, name in zip(grid[:, 0], [*terms, "sigma", "d"], strict=True):
         axes.set_ylabel(text(name), rotation=0, ha="right", va="center")
     footnote(figure, record, remark)

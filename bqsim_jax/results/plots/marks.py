@@ -32,7 +32,7 @@ def whiskers(axes: Axes, place: Any, table: pd.DataFrame, colour: Any, *, uprigh
 
 
 def zero_line(axes: Axes, *, upright: bool) -> None:
-    (axes.axvline if upright else axes.axhline)(0, color=RULE, linewidth=1)
+    (axes.axvline if upright else axes.axhline)(0, color=RULE, linewidth=1, zorder=1)
 
 
 def offsets(size: int) -> np.ndarray:

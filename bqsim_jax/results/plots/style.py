@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from bqsim_jax.results.notes import doubts
 from bqsim_jax.results.record import Record
@@ -22,7 +24,8 @@ TAU_COLOURS = LinearSegmentedColormap.from_list("tau", ["#2a5fb0", "#11998e", "#
 FALLBACK_FONTS = ("Noto Sans CJK JP", "Microsoft YaHei", "Malgun Gothic", "PingFang SC", "Arial Unicode MS")
 # Longer names would squeeze the axes to nothing.
 LONGEST_LABEL = 32
-UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\ud800-\udfff]")
+MARGIN = 0.1  # inches
+UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f]")
 
 
 class Picture(Figure):
@@ -52,6 +55,8 @@ def settings() -> dict[Any, Any]:
         "axes.spines.right": False,
         "axes.axisbelow": True,
         "figure.dpi": 120,
+        "figure.constrained_layout.h_pad": MARGIN,
+        "figure.constrained_layout.w_pad": MARGIN,
         "legend.frameon": False,
     }
 
@@ -80,6 +85,14 @@ def style(axes: Axes) -> Axes:
     return axes
 
 
+def logarithmic(axis: Axis, values: np.ndarray) -> None:
+    """Plain numbers on a log axis, at a spacing that suits the values' range."""
+    decades = np.log10(values.max() / values.min())
+    axis.set_major_locator(MaxNLocator(3) if decades < 1 else LogLocator(subs=(1, 3) if decades < 2.5 else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
+
+
 def grid_shape(panels: int, most_columns: int) -> tuple[int, int]:
     """Rows and columns that leave few cells empty."""
     rows = ceil(panels / most_columns)
@@ -88,14 +101,14 @@ def grid_shape(panels: int, most_columns: int) -> tuple[int, int]:
 
 def canvas(width: float, height: float, title: str) -> Figure:
     figure = Picture(figsize=(width, height), layout="constrained")
-    figure.suptitle(title, x=0.12 / width, ha="left", fontsize=12, fontweight="bold")
+    figure.suptitle(title, x=MARGIN / width, ha="left", fontsize=12, fontweight="bold")
     return figure
 
 
 def panels(title: str, size: int, height: float = 2.6, *, sharey: bool = False) -> tuple[Figure, list[Axes]]:
     """A figure of `size` equal panels, each `height` inches tall."""
     rows, columns = grid_shape(size, 3 if size in (5, 6, 9) else 4)
-    figure = canvas(max(7.0, 2.9 * columns + 0.8), rows * height + 0.8, title)
+    figure = canvas(max(7.0, 2.9 * columns + 0.8), rows * height + 1, title)
     found: list[Axes] = []
     for k in range(size):
         found.append(style(figure.add_subplot(rows, columns, k + 1, sharey=found[0] if sharey and found else None)))
@@ -115,5 +128,5 @@ def footnote(figure: Figure, record: Record, *remarks: str) -> None:
             taus_of.setdefault(doubts(draws), []).append(f"{tau:g}")
     cautions = [f"Caution at τ = {', '.join(taus)}: {doubt}." for doubt, taus in taus_of.items()]
     if lines := [*cautions, *filter(None, remarks)]:
-        colour, left = ALERT if cautions else MUTED, 0.12 / figure.get_figwidth()
+        colour, left = ALERT if cautions else MUTED, MARGIN / figure.get_figwidth()
         figure.supxlabel("\n".join(lines), x=left, ha="left", fontsize=8.5, color=colour)

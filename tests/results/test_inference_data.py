@@ -1,0 +1,50 @@
+import arviz as az
+import numpy as np
+import pytest
+from scipy.stats import laplace_asymmetric
+
+import bqsim_jax as bq
+from bqsim_jax.results import inference_data
+from bqsim_jax.results.predict import quantile_draws
+
+
+def test_arviz_gets_every_group_and_agrees_on_diagnostics(trial_fit, trial):
+    data = trial_fit.to_arviz()
+    assert data.log_likelihood["y"].dims == ("chain", "draw", "tau", "row")
+    assert data.sample_stats["acceptance_rate"].dims == ("chain", "draw", "tau")
+    assert data.observed_data["y"].sel(row="r5") == trial.loc["r5", "score"]
+    assert len(az.summary(data, var_names=["index"])) == 9
+    ours = trial_fit.summary().query("parameter == 'sigma'")
+    np.testing.assert_allclose(az.ess(data, var_names=["sigma"])["sigma"], ours["ess"], rtol=0.1)
+    np.testing.assert_allclose(az.rhat(data, var_names=["sigma"])["sigma"], ours["rhat"], atol=0.005)
+
+
+def test_log_likelihood_is_the_laplace_density_in_the_users_units(trial_fit, clustered_fit, trial):
+    for fit, tau in ((trial_fit, 0.9), (clustered_fit, 0.5)):
+        data, record = fit.to_arviz(tau), fit._record.at(tau)
+        scale = data.posterior["sigma"].to_numpy().reshape(-1, 1) / record.weights / np.sqrt(tau * (1 - tau))
+        location = quantile_draws(record, record.draws[0], record.columns)
+        expected = laplace_asymmetric.logpdf(trial["score"], np.sqrt(tau / (1 - tau)), location, scale)
+        np.testing.assert_allclose(data.log_likelihood["y"].to_numpy().reshape(-1, 150), expected, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_loo_and_compare_work_for_one_tau(trial_fit, altered):
+    theta = trial_fit._record.draws[0].values["theta"]
+    good, bad = trial_fit.to_arviz(0.5), altered(trial_fit, values={"theta": 0 * theta}).to_arviz(0.5)
+    assert az.loo(good, pointwise=True).pareto_k.size == 150
+    assert list(az.compare({"no site": bad, "site": good}).index) == ["site", "no site"]
+
+
+def test_a_large_log_likelihood_is_built_only_when_asked(clustered_fit, monkeypatch):
+    monkeypatch.setattr(inference_data, "UNASKED_CELLS", 1000)
+    with pytest.warns(bq.FitWarning, match="log_likelihood=True"):
+        assert not hasattr(clustered_fit.to_arviz(), "log_likelihood")
+    assert not hasattr(clustered_fit.to_arviz(log_likelihood=False), "log_likelihood")
+    assert clustered_fit.to_arviz(log_likelihood=True).log_likelihood["y"].shape == (2, 200, 1, 150)
+
+
+@pytest.mark.parametrize("tau", [0.7, "0.5", [0.5], float("nan")])
+def test_a_tau_that_was_not_fitted_is_refused(trial_fit, tau):
+    with pytest.raises(bq.InputError, match=r"0\.9, 0\.1, 0\.5"):
+        trial_fit.to_arviz(tau)

@@ -1,0 +1,92 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bqsim_jax as bq
+from bqsim_jax.results import refit
+
+
+@pytest.fixture
+def batches(monkeypatch):
+    """The lists of tasks that reach the engine, which still runs them."""
+    seen, sample = [], refit.sample
+
+    def spy(tasks, settings, progress):
+        seen.append(tasks)
+        return sample(tasks, settings, progress=progress)
+
+    monkeypatch.setattr(refit, "sample", spy)
+    return seen
+
+
+def with_settings(fit, **changes):
+    return bq.Fit(replace(fit._record, live_settings=replace(fit._record.settings(), **changes)))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_folds_keep_groups_whole_and_balance_weight(clustered_fit, trial_fit, seed):
+    record = clustered_fit._record
+    fold = refit.assign_folds(record, 4, seed)
+    assert (pd.Series(fold).groupby(record.design.groups).nunique() == 1).all()
+    assert np.ptp(np.bincount(fold, record.weights)) <= np.bincount(record.design.groups, record.weights).max()
+    assert sorted(np.bincount(refit.assign_folds(trial_fit._record, 4, seed))) == [37, 37, 38, 38]
+    assert not np.array_equal(fold, refit.assign_folds(record, 4, seed + 1))
+
+
+def test_cross_validation_is_one_batch_and_measures_held_out_loss(clustered_fit, trial, batches):
+    with pytest.warns(bq.FitWarning, match="5 of 5 folds did not converge"):
+        row = with_settings(clustered_fit, draws=20).cross_validate(progress=False).iloc[0]
+    (tasks,) = batches
+    assert [len(task.y) for task in tasks] == [120] * 5
+    for task in tasks:
+        np.testing.assert_allclose([task.weights.mean(), task.y.std(ddof=1), *task.x.std(axis=0, ddof=1)], 1)
+        assert list(np.unique(task.groups)) == list(range(24))
+    best = np.average(np.abs(trial["score"] - trial["median"]) / 2, weights=1 + np.arange(150) % 3)
+    assert best - row["se"] < row["check_loss"] < 1.5 * best < row["constant_loss"] / 2
+    assert 0.5 < row["se"] / (0.3 / np.sqrt(150)) < 2.5  # the loss of standard normal noise has sd 0.3
+    assert abs(row["share_below"] - 0.5) < 4 * 0.5 / np.sqrt(150)
+    assert row["unconverged"] == 5
+
+
+def test_the_bootstrap_resamples_whole_groups(clustered_fit):
+    groups = clustered_fit._record.design.groups
+    first, second = refit.resamples(clustered_fit._record, 2, seed=0)
+    for copy in range(30):
+        rows = first.rows[first.groups == copy]
+        np.testing.assert_array_equal(rows, np.flatnonzero(groups == groups[rows[0]]))
+    assert len(set(groups[first.rows])) < 30
+    assert not np.array_equal(first.rows, second.rows)
+
+
+@pytest.mark.filterwarnings("ignore::bqsim_jax.FitWarning")
+def test_bootstrap_estimates_take_the_fits_sign_whatever_the_batch_size(clustered_fit, altered, batches, monkeypatch):
+    fit = with_settings(clustered_fit, draws=20)
+    table = fit.bootstrap(3, progress=False)
+    assert [len(tasks) for tasks in batches] == [3]
+    assert list(table) == ["replicate", "tau", "predictor", "estimate", "estimate_std", "converged", "note"]
+    for column, standardised in (("estimate", False), ("estimate_std", True)):
+        own = fit.index_interval(standardised=standardised)["estimate"].to_numpy()
+        assert (table[column].to_numpy().reshape(3, 3) @ own > 0.98).all()
+    monkeypatch.setattr(refit, "BATCH_BYTES", 1)
+    turned = altered(fit, values={"beta": -fit._record.draws[0].values["beta"]})
+    np.testing.assert_array_equal(turned.bootstrap(2, progress=False)["estimate"], -table["estimate"][:6])
+
+
+def test_a_term_that_is_constant_in_a_resample_is_left_out(clustered_fit):
+    record = clustered_fit._record
+    rows = np.flatnonzero(record.design.z[:, 0] == 0)
+    design, kept = refit.restrict(record, refit.Subset(rows, None, (0,)))
+    assert design.linear_terms == ("site[south]",)
+    assert list(kept) == [True, True, True, False, True]
+    with pytest.raises(bq.InputError, match="Too little variation"):
+        refit.restrict(record, refit.Subset(rows[:4], None, (0,)))
+
+
+def test_bad_counts_are_refused(clustered_fit):
+    for folds, message in ((1, "at least 2"), (31, "30 groups")):
+        with pytest.raises(bq.InputError, match=message):
+            clustered_fit.cross_validate(folds)
+    with pytest.raises(bq.InputError, match="replicates"):
+        clustered_fit.bootstrap(0)

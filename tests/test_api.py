@@ -1,0 +1,77 @@
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pytest
+
+import bqsim_jax as bq
+from bqsim_jax import api
+
+FORMULA = "score ~ dose + rate + log(noise)"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"tau": 1.0}, "tau"),
+        ({"model": "fancy"}, "Unknown model"),
+        ({"sampler": "nuts"}, "Unknown sampler"),
+        ({"chains": 0}, "chains"),
+        ({"draws": 2.5}, "draws"),
+        ({"seed": -1}, "seed"),
+        ({"seed": None}, "seed"),
+        ({"dtype": "float16"}, "dtype"),
+        ({"groups": "site", "model": "paper"}, "no clusters"),
+        ({"groups": "site", "model": bq.Model(calibrated=False)}, "no clusters"),
+    ],
+)
+def test_bad_arguments_never_reach_the_engine(trial, monkeypatch, arguments, message):
+    monkeypatch.setattr(api, "sample", None)
+    with pytest.raises(bq.InputError, match=message):
+        bq.fit(FORMULA, trial, **arguments)
+
+
+def test_notes_are_emitted_at_the_callers_line_and_kept(trial):
+    gappy = trial.assign(dose=trial["dose"].mask(trial.index == "r7"))
+    with pytest.warns(bq.FitWarning) as caught:
+        fit = bq.fit(FORMULA, gappy, linear="site", missing="drop", chains=2, draws=10, progress=False)
+    assert tuple(str(warning.message) for warning in caught) == fit.warnings
+    assert {warning.filename for warning in caught} == {__file__}
+    assert "r7" in fit.warnings[0]
+    assert fit.converged is False
+    assert any(message.startswith("tau 0.5") and "converge" in message for message in fit.warnings)
+    assert fit.warnings[0][:30] in repr(fit)
+    assert "r7" not in fit.predict().index
+
+
+def test_the_seed_alone_decides_the_draws(trial):
+    def beta(seed, tau):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", bq.FitWarning)
+            fit = bq.fit(FORMULA, trial, tau, linear="site", chains=2, draws=10, seed=seed, progress=False)
+        return fit.posterior["beta"].sel(tau=0.5).to_numpy()
+
+    alone = beta(3, 0.5)
+    np.testing.assert_array_equal(alone, beta(np.int64(3), [0.8, 0.5]))
+    assert not np.array_equal(alone, beta(4, 0.5))
+
+
+@pytest.mark.slow
+def test_a_fit_of_one_predictor_has_every_table_and_imports_nothing_heavy():
+    script = """
+import sys
+import numpy as np
+import bqsim_jax as bq
+rng = np.random.default_rng(0)
+x = rng.normal(size=(60, 1))
+fit = bq.fit(x, np.sin(x[:, 0]) + 0.1 * rng.normal(size=60), progress=False)
+print(fit, fit.predict(x), fit.predict_interval(x), fit.effects(), fit.modes())
+assert fit.summary().notna().all(axis=None)
+assert fit.index_interval()[["estimate", "lower", "upper"]].eq(1).all(axis=None)
+assert fit.importance()["matters"].all()
+heavy = {"xarray", "arviz", "matplotlib", "formulaic", "sklearn", "blackjax", "numpyro", "h5py", "scipy.stats"}
+assert not heavy & set(sys.modules), heavy & set(sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

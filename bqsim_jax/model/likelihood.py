@@ -29,3 +29,8 @@ def loss(residual: Array, tau: Array, band: Array) -> Array:
     """The check loss, averaged over a uniform shift of the residual within the band."""
     inside = jnp.maximum(band - jnp.abs(residual), 0)
     return residual * (tau - (residual < 0)) + inside**2 / (4 * jnp.maximum(band, NARROWEST_BAND))
+
+
+def loss_slope(residual: Array, tau: Array, band: Array) -> Array:
+    """The derivative of `loss` in the residual."""
+    return tau - 0.5 + 0.5 * jnp.clip(residual / jnp.maximum(band, NARROWEST_BAND), -1, 1)

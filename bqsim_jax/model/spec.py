@@ -3,9 +3,6 @@
 from dataclasses import KW_ONLY, asdict, dataclass
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
-
 from bqsim_jax.errors import InputError
 from bqsim_jax.model.priors import NAMED, Prior, require_positive
 
@@ -83,13 +80,13 @@ def link_mean_variances(model: Model) -> tuple[float, float]:
     return LEVEL_SD**2 * model.calibrated, model.linear_sd**2 * model.linear_mean
 
 
-def log_gamma_density(model: Model, gamma: Array) -> Array:
-    """Log prior of the link's variance, up to a constant."""
-    return -(model.a_gamma + 1) * jnp.log(gamma) - model.b_gamma / gamma
+def log_gamma_density(model: Model, gamma: Any) -> Any:
+    """Log prior of the link's variance, up to a constant, for a NumPy or JAX array."""
+    return -(model.a_gamma + 1) * gamma.__array_namespace__().log(gamma) - model.b_gamma / gamma
 
 
-def log_roughness_penalty(model: Model, spread: Array) -> Array:
+def log_roughness_penalty(model: Model, spread: Any) -> Any:
     """Log of the factor by which the calibrated model multiplies the prior, given the sd of x'beta."""
     if not model.calibrated:
-        return jnp.zeros_like(spread)
+        return 0 * spread
     return -((spread / model.roughness) ** 2)

@@ -1,0 +1,98 @@
+"""The draws of one posterior, and the quantile curves that they define."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bqsim_jax.model import chebyshev
+
+# Relative variance added to the coefficients before conditioning on them, as their covariance is nearly singular.
+JITTER = 1e-11
+# Beyond the interval, slopes are central differences over this many kernel units.
+DIFFERENCE = 1e-3
+BLOCK_CELLS = 2**15  # draws times rows evaluated at once, so that the recurrence stays in cache
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Plain NumPy on the standardised scale. Arrays are led by (chain, draw).
+
+    A draw's link is the Chebyshev series `link` in (x'beta - link_centre) / link_reach, and the GP's conditional
+    distribution where that leaves [-1, 1].
+    """
+
+    values: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray]
+    info: dict[str, Any]
+
+    def _pooled(self, name: str, thin: int) -> np.ndarray:
+        values = self.values[name]
+        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])[::thin]
+
+    def quantile(self, x: np.ndarray, z: np.ndarray | None = None, *, thin: int = 1) -> np.ndarray:
+        """Draws of the quantile at each row, as (draws, rows)."""
+        link = self._link(self._pooled("beta", thin) @ x.T, thin)
+        return link if z is None else link + self._pooled("theta", thin) @ z.T
+
+    def link_at(self, u: np.ndarray, *, thin: int = 1) -> np.ndarray:
+        """Draws of the link where x'beta / |beta| equals each u."""
+        return self._link(np.outer(np.linalg.norm(self._pooled("beta", thin), axis=1), u), thin)
+
+    def slope(self, x: np.ndarray, *, thin: int = 1) -> np.ndarray:
+        """Draws of the link's derivative at each row's x'beta."""
+        t = self._pooled("beta", thin) @ x.T
+        s, link = self._scaled(t, thin), self._pooled("link", thin)
+        slope = _series(link @ chebyshev.derivative(link.shape[1]).T, s) / self._pooled("link_reach", thin)[:, None]
+        outside = np.abs(s) > 1
+        rows = outside.any(axis=0)
+        if rows.any():
+            rise = self._link(t[:, rows] + DIFFERENCE, thin) - self._link(t[:, rows] - DIFFERENCE, thin)
+            slope[outside] = rise[outside[:, rows]] / (2 * DIFFERENCE)
+        return slope
+
+    def _scaled(self, t: np.ndarray, thin: int) -> np.ndarray:
+        return (t - self._pooled("link_centre", thin)[:, None]) / self._pooled("link_reach", thin)[:, None]
+
+    def _link(self, t: np.ndarray, thin: int) -> np.ndarray:
+        s = self._scaled(t, thin)
+        values = _series(self._pooled("link", thin), s)
+        outside = np.abs(s) > 1
+        if outside.any() and not self.info["clamped"]:
+            names = ("link", "link_centre", "link_reach", "gamma", "spread")
+            columns = [self._pooled(name, thin) for name in names]
+            # One deviate a draw, whatever the rows: each row then has its exact distribution, and curves are smooth.
+            deviates = np.random.default_rng(0).standard_normal(self.values["gamma"].size)[::thin]
+            for draw in np.flatnonzero(outside.any(axis=1)):
+                mean, sd = self._beyond(t[draw, outside[draw]], *(column[draw] for column in columns))
+                values[draw, outside[draw]] = mean + sd * deviates[draw]
+        return values
+
+    def _beyond(
+        self, t: np.ndarray, link: np.ndarray, centre: float, reach: float, gamma: float, spread: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The GP's mean and sd at t, given the coefficients of one draw."""
+        level_variance, slope_variance = self.info["mean_variances"]
+        nodes, project = chebyshev.projection(len(link))
+        nodes = centre + reach * nodes
+        points = np.concatenate([nodes, t])
+        kernel = gamma * np.exp(-((nodes[:, None] - points) ** 2)) + level_variance
+        kernel += slope_variance / spread**2 * np.outer(nodes, points)
+        cross = project @ kernel
+        covariance = cross[:, : len(nodes)] @ project.T
+        covariance += JITTER * covariance.diagonal().max() * np.eye(len(link))
+        solved = np.linalg.solve(covariance, cross[:, len(nodes) :])
+        prior_variance = gamma + level_variance + slope_variance * (t / spread) ** 2
+        variance = prior_variance - np.sum(solved * cross[:, len(nodes) :], axis=0)
+        offset = self.info["prior_mean"]
+        return offset + link @ solved - offset * solved[0], np.sqrt(np.maximum(variance, 0))
+
+
+def _series(coefficients: np.ndarray, s: np.ndarray) -> np.ndarray:
+    """Each draw's series at its own row of s, held at the ends of the interval."""
+    values = np.empty_like(s)
+    step = max(1, BLOCK_CELLS // max(1, s.shape[1]))
+    for first in range(0, len(s), step):
+        draws = slice(first, first + step)
+        values[draws] = chebyshev.series(coefficients[draws].T[..., None], np.clip(s[draws], -1, 1))
+    return values

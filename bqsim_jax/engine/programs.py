@@ -1,0 +1,57 @@
+"""Compilation: once for each program and shape, whichever thread asks first."""
+
+import threading
+from collections.abc import Hashable
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from bqsim_jax.engine.request import Program
+
+# Each is used if this XLA knows it. One thread a chain makes the draws independent of the number of threads; the
+# other two make a sweep, and compilation, about a third quicker.
+CPU_OPTIONS = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_use_new_xtile_lowering": False,
+}
+
+_compiled: dict[Hashable, Any] = {}
+_locks: dict[Hashable, threading.Lock] = {}
+_unknown_options: set[str] = set()
+
+
+def signature(program: Program, *arguments: Any) -> Hashable:
+    """What two calls must share to share a compiled program."""
+    leaves, structure = jax.tree.flatten(arguments)
+    return program, structure, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+
+
+def _compile_for_cpu(lowered: Any) -> Any:
+    while True:
+        options = {name: value for name, value in CPU_OPTIONS.items() if name not in _unknown_options}
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            refused = {name for name in options if name in str(error)}
+            if not refused:
+                raise
+            _unknown_options.update(refused)
+
+
+def for_one_chain(program: Program, *arguments: Any) -> Any:
+    """The program compiled for the CPU at these arguments' shapes. Call it with float64 enabled."""
+    key = signature(program, *arguments)
+    with _locks.setdefault(key, threading.Lock()):
+        if key not in _compiled:
+            _compiled[key] = _compile_for_cpu(jax.jit(program).lower(*arguments))
+    return _compiled[key]
+
+
+@cache
+def for_batch(program: Program) -> Any:
+    """The program mapped over tasks and, within each, over chains."""
+    return jax.jit(jax.vmap(jax.vmap(program, in_axes=(None, 0, 0))))

@@ -1,0 +1,78 @@
+"""The CPU runner: each chain on a thread of its own, as XLA releases the interpreter while a block runs."""
+
+import os
+import threading
+from collections.abc import Sequence
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import numpy as np
+
+from bqsim_jax.engine import programs
+from bqsim_jax.engine.progress import Progress
+from bqsim_jax.engine.request import Job, Outcome, Result, Run
+from bqsim_jax.errors import InputError
+
+POLL_SECONDS = 0.1  # how often the calling thread wakes, to draw progress and to see a Ctrl-C
+
+
+def thread_count() -> int:
+    """BQSIM_THREADS if it is set, else the cores that this process may use."""
+    asked = os.environ.get("BQSIM_THREADS")
+    if not asked:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not asked.isdecimal() or int(asked) < 1:
+        raise InputError(f"BQSIM_THREADS must be a positive whole number, not {asked!r}. Correct it or unset it.")
+    return int(asked)
+
+
+def _run_chain(run: Run, shared: Any, chain: int, stop: threading.Event, progress: Progress) -> tuple[Any, np.ndarray]:
+    state, kept, compiled = run.states[chain], [], None
+    with jax.enable_x64(True):
+        for block in range(run.blocks):
+            if stop.is_set():
+                raise CancelledError
+            noise = run.noise(chain, block)
+            compiled = compiled or programs.for_one_chain(run.program, shared, state, noise)
+            state, trace = compiled(shared, state, noise)
+            kept.append(run.kept(block, np.asarray(trace)))
+            progress.advance(run.length)
+        return jax.tree.map(np.asarray, state), np.concatenate(kept)
+
+
+def _drive(job: Job[Result], chains: ThreadPoolExecutor, stop: threading.Event, progress: Progress) -> Result:
+    outcome: Any = None
+    while not stop.is_set():
+        try:
+            run = job.send(outcome)
+        except StopIteration as end:
+            progress.finish_task()
+            return end.value
+        progress.plan(len(run.states) * run.blocks * run.length)
+        with jax.enable_x64(True):
+            shared = jax.device_put(run.shared)
+        futures = [chains.submit(_run_chain, run, shared, chain, stop, progress) for chain in range(len(run.states))]
+        states, traces = zip(*(future.result() for future in futures), strict=True)
+        outcome = Outcome(list(states), np.stack(traces))
+    raise CancelledError
+
+
+def run_jobs(jobs: Sequence[Job[Result]], progress: Progress) -> list[Result]:
+    """Run the jobs to their ends. After an error or a Ctrl-C, threads stop at the end of their block."""
+    threads, stop = thread_count(), threading.Event()
+    # A driver mostly waits for its chains, so one spare keeps the cores busy while another prepares.
+    drivers, chains = ThreadPoolExecutor(threads + (threads > 1)), ThreadPoolExecutor(threads)
+    try:
+        futures = [drivers.submit(_drive, job, chains, stop, progress) for job in jobs]
+        pending = set(futures)
+        while pending:
+            done, pending = wait(pending, POLL_SECONDS, FIRST_EXCEPTION)
+            for future in done:
+                future.result()
+            progress.draw()
+        return [future.result() for future in futures]
+    finally:
+        stop.set()
+        drivers.shutdown(wait=False, cancel_futures=True)
+        chains.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,102 @@
+"""The link as a Chebyshev series on an interval of the index.
+
+On an interval of half-width h in kernel units, the series' coefficients are Gaussian with a covariance that depends on
+h alone. Its Cholesky factor is tabulated against log h once for each size of basis, and interpolated.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# The table spans half-widths from here, where the link is a straight line to 10 digits, ...
+SMALLEST_WIDTH = 1e-5
+# ... to size / TERMS_AT_WALL, where the series has plainly failed. Samplers reject anything wider.
+TERMS_AT_WALL = 3.5
+# Spacing of the table in log h. Cubic interpolation then errs by about 1e-5 in the kernel.
+SPACING = 1 / 16
+# The kernel's spectral density, exp(-frequency^2 / 4), is below 1e-15 past this frequency.
+HIGHEST_FREQUENCY = 12.0
+
+
+class Table(NamedTuple):
+    """Cholesky factors of the coefficients' prior covariance (gamma = 1), and the kernel error that each leaves."""
+
+    log_width: np.ndarray  # (grid,) evenly spaced
+    factor: np.ndarray  # (grid, m, m)
+    error: np.ndarray  # (grid,) bound on |exact - truncated kernel| over the interval
+
+
+def series(coefficients: Any, s: Any) -> Any:
+    """Clenshaw's sum of coefficients[k] * T_k(s), for NumPy or JAX arrays."""
+    twice = s + s
+    latest, earlier = coefficients[-1], 0.0
+    for k in range(len(coefficients) - 2, 0, -1):
+        latest, earlier = (coefficients[k] - earlier) + twice * latest, latest
+    return (coefficients[0] - earlier) + s * latest
+
+
+def basis(s: np.ndarray, size: int) -> np.ndarray:
+    """T_0(s), ..., T_{size-1}(s) along a new first axis."""
+    return np.moveaxis(np.polynomial.chebyshev.chebvander(s, size - 1), -1, 0)
+
+
+@cache
+def derivative(size: int) -> np.ndarray:
+    """The (size, size) matrix that maps a series' coefficients to its derivative's."""
+    return np.vstack([np.polynomial.chebyshev.chebder(np.eye(size)), np.zeros(size)])
+
+
+@cache
+def projection(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes in [-1, 1], twice `size` of them, and the matrix that maps values there to `size` coefficients."""
+    nodes = np.polynomial.chebyshev.chebpts1(2 * size)
+    matrix = basis(nodes, size) / size
+    matrix[0] /= 2
+    return nodes, matrix
+
+
+@cache
+def table(size: int) -> Table:
+    """Tabulate the prior for a basis of even `size`."""
+    top = np.log(size / TERMS_AT_WALL)
+    log_width = top + SPACING * np.arange(-int((top - np.log(SMALLEST_WIDTH)) / SPACING), 3)
+    # The process is a sum of independent cosines and sines. QR of their coefficients gives the Cholesky factor without
+    # squaring its condition number. Cosines feed the even terms and sines the odd ones, so half the nodes suffice.
+    count = size + size // 4 + 8
+    frequency = (np.arange(count) + 0.5) * HIGHEST_FREQUENCY / count
+    amplitude = np.exp(-(frequency**2) / 8)
+    amplitude /= np.linalg.norm(amplitude)
+    nodes, matrix = projection(size)
+    phase = np.exp(log_width)[:, None, None] * frequency[:, None] * nodes[size:]
+    factor = np.zeros((len(log_width), size, size))
+    omitted = np.zeros((len(log_width), size))
+    for parity, wave in enumerate((np.cos, np.sin)):
+        values = amplitude[:, None] * wave(phase)
+        coefficients = values @ (2 * matrix[parity::2, size:].T)
+        omitted += np.sum((values - coefficients @ basis(nodes[size:], size)[parity::2]) ** 2, axis=1)
+        upper = np.linalg.qr(coefficients, mode="r")
+        signs = np.where(np.diagonal(upper, axis1=1, axis2=2) < 0, -1.0, 1.0)
+        factor[:, parity::2, parity::2] = np.swapaxes(upper, 1, 2) * signs[:, None, :]
+    path_error = np.sqrt(omitted.max(axis=1))
+    return Table(log_width, factor, np.maximum.accumulate(2 * path_error + path_error**2))
+
+
+def cubic_weights(t: Any) -> Any:
+    """Lagrange weights of the grid points -1, 0, 1 and 2 at t in [0, 1], for a NumPy or JAX scalar."""
+    powers = np.array([[0, 6, 0, 0], [-2, -3, 6, -1], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+    return powers[0] + t * (powers[1] + t * (powers[2] + t * powers[3]))
+
+
+def prior_factor(width: float, size: int) -> np.ndarray:
+    """Cholesky factor of the coefficients' covariance at one half-width, which is clipped to the table."""
+    log_width, factor, _ = table(size)
+    place = np.clip((np.log(width) - log_width[0]) / SPACING, 1, len(log_width) - 3)
+    cell = int(place)
+    return np.tensordot(cubic_weights(place - cell), factor[cell - 1 : cell + 3], 1)
+
+
+def kernel_error(width: np.ndarray | float, size: int) -> np.ndarray:
+    """Bound on the error of the kernel, relative to gamma, at these half-widths."""
+    log_width, _, error = table(size)
+    return np.exp(np.interp(np.log(width), log_width, np.log(error), right=0.0))

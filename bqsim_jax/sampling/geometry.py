@@ -1,0 +1,137 @@
+"""The posterior density in the tuned sampler's coordinates, and the frames that make it nearly standard normal."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bqsim_jax.model import chebyshev
+from bqsim_jax.model.priors import SMALLEST_VARIANCE
+from bqsim_jax.model.spec import Model, link_mean_variances, prior_of
+from bqsim_jax.sampling.passes import total_loss
+from bqsim_jax.sampling.state import Anchor, Frame, State, Target, Walker
+
+# An anchor's claim on a direction falls as (1 - cosine) to the minus this power: sharply, and at any scale.
+CLAIM_POWER = 4
+CLAIM_FLOOR = 1e-9
+
+
+def fixed_columns(model: Model, size: int, terms: int) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that take the rest of `white` (link mean, linear terms) to coefficients, and their powers of reach."""
+    sd = np.zeros(size + terms)
+    sd[:2] = np.sqrt(link_mean_variances(model))
+    sd[size:] = model.linear_sd
+    return np.diag(sd)[:, sd > 0], (np.flatnonzero(sd) == 1).astype(float)
+
+
+def mirror(target: Target, model: Model) -> np.ndarray:
+    """The signs that turn `latent` into its mirror image: the opposite index with the link reversed."""
+    size = target.factors.shape[-1]
+    is_slope = fixed_columns(model, size, target.rows.z.shape[1])[1]
+    return (-1.0) ** np.r_[np.ones(len(target.gram)), np.arange(size), is_slope]
+
+
+def current_anchor(target: Target, state: State) -> Anchor:
+    """The anchor that the state's label names."""
+    return jax.tree.map(lambda stack: stack[state.label if len(stack) > 1 else 0], target.anchors)
+
+
+def likelihood_scale(state: State, model: Model) -> Array | float:
+    """What divides the loss: sigma in the paper's model, and 1 in the calibrated one."""
+    return 1.0 if model.calibrated else state.sigma
+
+
+def unit_direction(target: Target, v: Array) -> tuple[Array, Array]:
+    """v scaled so that the index has sd 1, and the variance of x'v."""
+    variance = v @ (target.gram @ v)
+    return v * lax.rsqrt(variance), variance
+
+
+def xi_scale(state: State, model: Model) -> Array:
+    """The factor that takes a unit direction to the prior's xi = beta * lam / sigma."""
+    return jnp.exp(state.hyper[0]) * state.lam / likelihood_scale(state, model)
+
+
+def log_claims(target: Target, direction: Array) -> Array:
+    """Log probability of each anchor, and then of each anchor's negative, given a unit direction."""
+    cosine = target.anchors.direction @ (target.gram @ direction)
+    distance = jnp.maximum(1 - jnp.concatenate([cosine, -cosine]), CLAIM_FLOOR)
+    claim = jnp.tile(target.anchors.active, 2) / distance**CLAIM_POWER
+    return jnp.log(claim / claim.sum())
+
+
+def log_direction_density(target: Target, state: State, v: Array, model: Model) -> Array:
+    """Log prior of v given the rest of the state, with the auxiliary density of its length."""
+    direction, variance = unit_direction(target, v)
+    radial = 0.5 * ((target.stiffness - len(v)) * jnp.log(variance) - target.stiffness * variance)
+    return radial + prior_of(model).log_density(direction * xi_scale(state, model), state.local, target.gram)
+
+
+def log_density(target: Target, state: State, loss: Array, model: Model) -> Array:
+    """The terms of the log posterior that depend on `latent`, given the loss there."""
+    p = len(target.gram)
+    v, white = state.latent[:p], state.latent[p:]
+    value = log_direction_density(target, state, v, model) - 0.5 * white @ white - loss / likelihood_scale(state, model)
+    if len(state.log_step) > 1:
+        value += log_claims(target, unit_direction(target, v)[0])[state.label]
+    return value
+
+
+def table_place(target: Target, hyper: Array) -> Array:
+    """Where the interval's half-width falls in the table of factors, which serves from 1 to its length less 3."""
+    first = chebyshev.table(target.factors.shape[-1]).log_width[0]
+    return (hyper[0] + jnp.log(target.reach) - first) / chebyshev.SPACING
+
+
+def make_frame(target: Target, state: State, model: Model) -> Frame:
+    """Combine the anchor's stand-in likelihood with the prior at the state's `hyper`. Does not read `latent`."""
+    p, (grid, size, _), terms = len(target.gram), target.factors.shape, target.rows.z.shape[1]
+    place = jnp.clip(table_place(target, state.hyper), 1, grid - 3)
+    cell = place.astype(jnp.int32)
+    weights = chebyshev.cubic_weights(place - cell) * jnp.exp(state.hyper[1] / 2)
+    factor = (weights @ lax.dynamic_slice_in_dim(target.factors, cell - 1, 4).reshape(4, -1)).reshape(size, size)
+
+    columns, powers = fixed_columns(model, size, terms)
+    width = p + size + len(powers)
+    spread = np.zeros((p + size + terms, width))
+    spread[:p, :p], spread[p:, p + size :] = np.eye(p), columns
+    if powers.any():
+        spread = spread * target.reach ** np.r_[np.zeros(p + size), powers][None]
+    to_position = spread + jnp.pad(factor, ((p, terms), (p, len(powers))))
+
+    anchor = current_anchor(target, state)
+    prior = np.r_[np.zeros(p), np.ones(width - p)]
+    if prior_of(model).has_local:
+        prior += jnp.pad(1 / jnp.maximum(state.local / xi_scale(state, model) ** 2, SMALLEST_VARIANCE), (0, width - p))
+    precision = to_position.T @ (anchor.precision @ to_position) + np.eye(width) * prior[None]
+    root = lax.linalg.cholesky(precision, symmetrize_input=False)
+    outputs = jnp.concatenate([to_position, np.eye(width)[p:]]).T
+    axes = lax.linalg.triangular_solve(root, outputs, left_side=True, lower=True)
+    centre = axes @ jnp.pad(anchor.pull, (0, width - p))
+    return Frame(axes, root, centre, -jnp.log(jnp.diagonal(root)) @ np.ones(width))
+
+
+def locate(target: Target, state: State, frame: Frame, coordinates: Array) -> Walker:
+    """The walker at these coordinates of a frame. Costs one pass over the data."""
+    p = len(target.gram)
+    both = coordinates @ frame.axes
+    position, white = jnp.split(both, [len(both) - (len(coordinates) - p)])
+    loss = total_loss(target, unit_direction(target, position[:p])[0], position[p:])
+    return Walker(state._replace(latent=jnp.concatenate([position[:p], white])), frame, coordinates, position, loss)
+
+
+def start(target: Target, state: State, model: Model) -> Walker:
+    """The walker of a state."""
+    frame = make_frame(target, state, model)
+    return locate(target, state, frame, state.latent @ frame.root)
+
+
+def choose(accept: Array, proposed: Walker, current: Walker) -> Walker:
+    """The proposed walker if accepted, else the current one."""
+    return jax.tree.map(lambda new, old: old if new is old else jnp.where(accept, new, old), proposed, current)
+
+
+def metropolis(log_ratio: Array, uniform: Array) -> tuple[Array, Array]:
+    """Whether to accept, and with what probability. A ratio that is not a number rejects."""
+    probability = jnp.where(jnp.isnan(log_ratio), 0.0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    return uniform < probability, probability

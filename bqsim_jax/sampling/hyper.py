@@ -1,0 +1,87 @@
+"""The move of the norm and gamma, which also jumps between modes, and the choice of an anchor."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bqsim_jax.model.spec import Model, log_gamma_density, log_roughness_penalty, prior_of
+from bqsim_jax.sampling import geometry
+from bqsim_jax.sampling.state import (
+    HYPER_ACCEPT,
+    HYPER_KIND,
+    HYPER_RADIUS,
+    JUMP_TO,
+    RELABEL,
+    Noise,
+    State,
+    Target,
+    Walker,
+)
+
+# Most proposals are independent draws from a Student t fitted in warm-up. The rest walk, to cover what it misses.
+WALK_SHARE = 0.25
+WALK_STEP = 0.9
+DEGREES = 5
+# With several anchors, this share of proposals goes to one chosen at random.
+JUMP_SHARE = 0.6
+
+
+def _log_density(target: Target, walker: Walker, model: Model) -> Array:
+    """Log posterior in the frame's coordinates and the anchor's standardised `hyper`, with xi held."""
+    state = walker.state
+    spread, gamma = jnp.exp(state.hyper)
+    scale = geometry.current_anchor(target, state).hyper_scale
+    return (
+        geometry.log_density(target, state, walker.loss, model)
+        + log_roughness_penalty(model, spread)
+        + log_gamma_density(model, gamma)
+        + prior_of(model).log_rate_density(state.lam)
+        + jnp.log(gamma * state.lam * scale[0, 0] * scale[1, 1])
+        + walker.frame.log_volume
+    )
+
+
+def move_norm_and_gamma(target: Target, walker: Walker, noise: Noise, model: Model) -> tuple[Walker, Array]:
+    """Leave p(beta, gamma, lam, eta, theta | sigma, y) invariant, by one Metropolis-Hastings step.
+
+    The walker keeps its place in the frame while the frame changes. Were the anchor's stand-in exact, this would be the
+    paper's move with eta integrated out. A proposal that changes the anchor too is a jump between modes.
+    """
+    state, uniform = walker.state, noise.uniform
+    old = geometry.current_anchor(target, state)
+    offset = state.hyper - old.hyper_mean
+    first = offset[0] / old.hyper_scale[0, 0]
+    here = jnp.stack([first, (offset[1] - old.hyper_scale[1, 0] * first) / old.hyper_scale[1, 1]])
+
+    walks, normal = uniform[HYPER_KIND] < WALK_SHARE, noise.normal[:2]
+    student_square = DEGREES * ((1 - uniform[HYPER_RADIUS]) ** (-2 / DEGREES) - 1)
+    there = jnp.where(walks, here + WALK_STEP * normal, normal * jnp.sqrt(student_square / jnp.sum(normal**2)))
+    log_proposal = jnp.where(
+        walks, 0, (1 + DEGREES / 2) * jnp.log((DEGREES + student_square) / (DEGREES + here @ here))
+    )
+
+    moved = state
+    if len(state.log_step) > 1:
+        label = (uniform[JUMP_TO] / JUMP_SHARE * target.anchors.active.sum()).astype(state.label.dtype)
+        moved = moved._replace(label=jnp.where(uniform[JUMP_TO] < JUMP_SHARE, label, state.label))
+    new = geometry.current_anchor(target, moved)
+    hyper = new.hyper_mean + new.hyper_scale @ there
+    moved = moved._replace(hyper=hyper, lam=state.lam * jnp.exp(state.hyper[0] - hyper[0]))
+    frame = geometry.make_frame(target, moved, model)
+    proposed = geometry.locate(target, moved, frame, walker.coordinates - walker.frame.centre + frame.centre)
+
+    place = geometry.table_place(target, hyper)
+    log_ratio = _log_density(target, proposed, model) - _log_density(target, walker, model) + log_proposal
+    log_ratio = jnp.where((place >= 1) & (place <= len(target.factors) - 3), log_ratio, -jnp.inf)
+    accept, probability = geometry.metropolis(log_ratio, uniform[HYPER_ACCEPT])
+    return geometry.choose(accept, proposed, walker), probability
+
+
+def draw_anchor(target: Target, state: State, noise: Noise, model: Model) -> State:
+    """Draw the anchor from its conditional given the direction. For an anchor's negative, mirror the index and link."""
+    p, anchors = len(target.gram), len(state.log_step)
+    claims = jnp.exp(geometry.log_claims(target, geometry.unit_direction(target, state.latent[:p])[0]))
+    cumulative = np.tri(2 * anchors) @ claims
+    pick = jnp.sum(cumulative <= noise.uniform[RELABEL] * cumulative[-1]).astype(state.label.dtype)
+    mirror = geometry.mirror(target, model)
+    return state._replace(label=pick % anchors, latent=state.latent * jnp.where(pick >= anchors, mirror, 1))

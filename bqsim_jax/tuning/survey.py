@@ -1,0 +1,83 @@
+"""From data to the peaks of the posterior and a basis that suits them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bqsim_jax.model.spec import prior_of
+from bqsim_jax.tuning import layout as layouts
+from bqsim_jax.tuning.layout import Layout, unit
+from bqsim_jax.tuning.peak import Peak, climb
+from bqsim_jax.tuning.search import SAME_COSINE, search
+from bqsim_jax.tuning.standin import Problem
+
+MOST_PEAKS = 4
+# How far, in log likelihood and then in log mass, a rival direction may trail the best and still be followed.
+SCORE_GAP = 14.0
+EVIDENCE_GAP = 7.0
+# Fixed normal deviates that stand for the posterior's range when choosing the basis.
+PROBES = 16
+SPREAD_DEVIATES = np.array([-1.5, -1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0, 1.5, 2.2])
+
+
+class Survey(NamedTuple):
+    """Peaks, best first, whose positions share one layout."""
+
+    layout: Layout
+    peaks: list[Peak]
+
+
+def allowed_error(problem: Problem, peak: Peak, log_gammas: np.ndarray) -> float:
+    """The kernel error that this peak's precision allows."""
+    p = len(problem.gram)
+    return layouts.tolerance(np.exp(log_gammas), peak.standin.precision[p, p])
+
+
+def _probes(problem: Problem, peaks: list[Peak]) -> np.ndarray:
+    normal = 1.5 * np.random.default_rng(0).standard_normal((PROBES // 2, len(problem.gram)))
+    return np.concatenate([peak.directions(problem.gram, np.r_[normal, -normal]) for peak in peaks])
+
+
+def _best_distinct(peaks: list[Peak], gram: np.ndarray) -> list[Peak]:
+    kept: list[Peak] = []
+    for peak in sorted(peaks, key=lambda peak: -peak.evidence):
+        distinct = all(abs(peak.direction(gram) @ gram @ other.direction(gram)) < SAME_COSINE for other in kept)
+        if distinct and (not kept or peak.evidence > kept[0].evidence - EVIDENCE_GAP):
+            kept.append(peak)
+    return kept
+
+
+def settle(problem: Problem, directions: np.ndarray, sizes: range) -> Survey:
+    """Climb from each unit direction, and again in a better layout for as long as the peaks call for one."""
+    x, gram = problem.x, problem.gram
+    layout = layouts.cover(x, gram, directions, sizes[0], False)
+    bulk = layouts.cover(x, gram, directions, sizes[0], True)
+    if layout.reach > layouts.HEAVY_RATIO * bulk.reach:  # so long an interval could hide a link that bends
+        layout = bulk
+    wanted = layout
+    for _ in layouts.SIZES:
+        layout = wanted
+        peaks = _best_distinct([climb(problem, layout, direction) for direction in directions], gram)
+        directions, best = np.array([peak.direction(gram) for peak in peaks]), peaks[0]
+        spreads = np.exp(best.hyper_mean[0] + np.sqrt(best.hyper_covariance[0, 0]) * SPREAD_DEVIATES)
+        allowed = allowed_error(problem, best, best.hyper_mean[1])
+        wanted = layouts.choose(x, gram, _probes(problem, peaks), spreads, allowed, range(layout.size, sizes.stop))
+        if wanted.size == layout.size and (wanted.clamped or not layout.clamped):
+            break
+    return Survey(wanted, [relocate(problem, peak, layout, wanted) for peak in peaks])
+
+
+def relocate(problem: Problem, peak: Peak, old: Layout, new: Layout) -> Peak:
+    """The same peak in another layout."""
+    return climb(problem, new, peak.direction(problem.gram), peak.moved(problem.gram, old, new))
+
+
+def survey(problem: Problem, largest_basis: int, starts: np.ndarray | None = None) -> Survey:
+    """Search for directions, unless `starts` gives them, and settle on the best."""
+    if starts is None:
+        sparse = prior_of(problem.model).has_local
+        found = search(problem.x, problem.y, problem.z, problem.weight, problem.tau, MOST_PEAKS, sparse)
+        starts = found.directions[found.scores > -SCORE_GAP]
+    sizes = range(min(layouts.SIZES[0], largest_basis), largest_basis + 1)
+    layout, peaks = settle(problem, unit(starts, problem.gram), sizes)
+    return Survey(layout, peaks[:MOST_PEAKS])

@@ -1,0 +1,43 @@
+# Every target installs what it needs into a virtual environment. Only Python 3.11 or later and make are required.
+PYTHON ?= python3
+VENV ?= .venv
+PYTEST_ARGS ?=
+INSTALL ?= $(VENV)/bin/python -m pip install --quiet
+
+RUN := $(VENV)/bin/python -m
+
+.PHONY: demo test test-slow lint paper bench bench-data
+
+demo: $(VENV)/.has-package
+	$(VENV)/bin/bqsim demo
+
+test: $(VENV)/.has-test
+	$(RUN) pytest $(PYTEST_ARGS)
+
+test-slow: $(VENV)/.has-test
+	$(RUN) pytest -m slow $(PYTEST_ARGS)
+
+lint: $(VENV)/.has-test
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+paper: $(VENV)/.has-package
+	$(RUN) benchmarks.paper
+
+bench: $(VENV)/.has-bench
+	$(RUN) benchmarks.speed
+
+bench-data: $(VENV)/.has-bench
+	$(RUN) benchmarks.real_data
+
+# The marker is written last, so that an interrupted step is done again.
+$(VENV)/.has-python:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+	@touch $@
+
+$(VENV)/.has-package $(VENV)/.has-test $(VENV)/.has-bench: $(VENV)/.has-%: pyproject.toml | $(VENV)/.has-python
+	@echo "Installing into $(VENV). The first time takes a few minutes."
+	$(INSTALL) --editable '.$(if $(filter package,$*),,[$*])'
+	@touch $@ $(VENV)/.has-package

@@ -1,0 +1,169 @@
+"""NumPyro's and BlackJAX's NUTS on the paper's posterior, given every advantage that is not our sampler itself.
+
+They get our Chebyshev link (non-centred, so a gradient costs O(n m)), beta split into direction and norm, a start drawn
+near the posterior's peak, and our compiler options. Finding the start and the basis is not charged to them.
+"""
+
+import time
+from typing import Any, NamedTuple
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.adaptation.base import get_filter_adapt_info_fn
+from numpyro.infer import NUTS
+from threadpoolctl import threadpool_limits
+
+from bqsim_jax.engine.programs import for_one_chain
+from bqsim_jax.engine.request import Program
+from bqsim_jax.engine.task import Settings
+from bqsim_jax.engine.tuned_chains import Chains
+from bqsim_jax.model import chebyshev
+from bqsim_jax.model.likelihood import loss
+from bqsim_jax.model.spec import log_gamma_density, prior_of, resolve
+from bqsim_jax.tuning.calibration import prepare
+
+MODEL = resolve("paper")
+# The direction's vector has a length of its own, which the model does not see. It is held at 1 to within this.
+LENGTH_SD = 0.05
+# A position starts with log spread, log gamma, log sigma and log lam. The direction and the whitened link follow.
+SCALES = 4
+
+
+class Posterior(NamedTuple):
+    """What the log density reads."""
+
+    x: Any  # scaled, so that a direction whose index has sd 1 maps the rows into [-1, 1]
+    y: Any
+    tau: Any
+    gram: Any
+    log_reach: Any
+    factors: Any
+
+
+class Result(NamedTuple):
+    """One chain's draws, and what they cost."""
+
+    beta: np.ndarray
+    gamma: np.ndarray
+    sigma: np.ndarray
+    seconds: float  # warm-up plus sampling
+    compile_seconds: float  # next to nothing if this process has run the same shapes and settings before
+    leapfrog_steps: float  # mean for each draw
+    divergences: int
+
+
+@jax.custom_jvp
+def _series(coefficients: Any, s: Any) -> Any:
+    return chebyshev.series(coefficients, s)
+
+
+@_series.defjvp
+def _series_jvp(primals: Any, tangents: Any) -> Any:
+    """Differentiating the series by hand is quicker than going back through Clenshaw's recurrence."""
+    (coefficients, s), (d_coefficients, d_s) = primals, tangents
+    terms = [jnp.ones_like(s), s]
+    while len(terms) < len(coefficients):
+        terms.append(2 * s * terms[-1] - terms[-2])
+    basis = jnp.stack(terms)
+    slope = (chebyshev.derivative(len(coefficients)) @ coefficients) @ basis
+    return coefficients @ basis, d_coefficients @ basis + slope * d_s
+
+
+def log_posterior(position: Any, posterior: Posterior) -> Any:
+    """The paper's log posterior in unconstrained coordinates, Jacobians included."""
+    (n, p), (grid, size, _) = posterior.x.shape, posterior.factors.shape
+    logs, v, white = jnp.split(position, [SCALES, SCALES + p])
+    spread, gamma, sigma, lam = jnp.exp(logs)
+    length = jnp.sqrt(v @ posterior.gram @ v)
+
+    place = (logs[0] + posterior.log_reach - chebyshev.table(size).log_width[0]) / chebyshev.SPACING
+    cell = jnp.clip(place, 1, grid - 3).astype(int)
+    nearby = jax.lax.dynamic_slice_in_dim(posterior.factors, cell - 1, 4)
+    coefficients = jnp.sqrt(gamma) * chebyshev.cubic_weights(place - cell) @ (nearby @ white)
+    residual = posterior.y - _series(coefficients, jnp.clip(posterior.x @ v / length, -1, 1))
+
+    prior, xi = prior_of(MODEL), v / length * spread * lam / sigma
+    value = (
+        -(n + MODEL.a_sigma + 1) * logs[2]
+        - (jnp.sum(loss(residual, posterior.tau, jnp.zeros(()))) + MODEL.b_sigma) / sigma
+        - 0.5 * white @ white
+        + prior.log_density(xi, jnp.ones(p), posterior.gram)
+        + p * (logs[0] + logs[3] - logs[2])
+        + prior.log_rate_density(lam)
+        + log_gamma_density(MODEL, gamma)
+        + jnp.sum(logs[1:])
+        - 0.5 * ((length - 1) / LENGTH_SD) ** 2
+    )
+    return jnp.where((place >= 1) & (place <= grid - 3), value, -jnp.inf)
+
+
+def _numpyro(posterior: Posterior, position: Any, seed: Any, dense_mass: bool, warmup: int, draws: int) -> Any:
+    kernel = NUTS(potential_fn=lambda at: -log_posterior(at, posterior), dense_mass=dense_mass)
+
+    def step(state: Any, _: None) -> Any:
+        state = kernel.sample(state, (), {})
+        return state, (state.z, state.num_steps, state.diverging)
+
+    first = kernel.init(jax.random.key(seed), warmup, position, (), {})
+    return jax.tree.map(lambda trace: trace[warmup:], jax.lax.scan(step, first, length=warmup + draws)[1])
+
+
+def _blackjax(posterior: Posterior, position: Any, seed: Any, dense_mass: bool, warmup: int, draws: int) -> Any:
+    def density(at: Any) -> Any:
+        return log_posterior(at, posterior)
+
+    warmup_key, key = jax.random.split(jax.random.key(seed))
+    adaptation = blackjax.window_adaptation(
+        blackjax.nuts, density, is_mass_matrix_diagonal=not dense_mass, adaptation_info_fn=get_filter_adapt_info_fn()
+    )
+    (state, parameters), _ = adaptation.run(warmup_key, position, warmup)
+    kernel = blackjax.nuts(density, **parameters)
+
+    def step(state: Any, key: Any) -> Any:
+        state, info = kernel.step(key, state)
+        return state, (state.position, info.num_integration_steps, info.is_divergent)
+
+    return jax.lax.scan(step, state, jax.random.split(key, draws))[1]
+
+
+LIBRARIES = {"numpyro": _numpyro, "blackjax": _blackjax}
+
+
+def set_up(x: np.ndarray, y: np.ndarray, tau: float, start: np.ndarray | None, seed: int) -> tuple[Posterior, Any]:
+    """The posterior in the basis that `auto` would begin with, and the position that `auto` would start from."""
+    settings = Settings(MODEL, chains=1)
+    prepared = prepare(x, y, None, None, None, tau, MODEL, settings.largest_basis)
+    starts = None if start is None else np.asarray(start, float)[None]
+    state = Chains(prepared.problem, prepared.survey, settings, [np.random.default_rng(seed)], starts).states[0]
+    layout = prepared.survey.layout
+    scaled, factors = (x - layout.shift) / layout.reach, chebyshev.table(layout.size).factor
+    posterior = Posterior(scaled, y, np.float64(tau), prepared.problem.gram, np.log(layout.reach), factors)
+    return posterior, np.r_[state.hyper, np.log([state.sigma, state.lam]), state.latent]
+
+
+def nuts(
+    library: str,
+    x: np.ndarray,
+    y: np.ndarray,
+    tau: float,
+    start: np.ndarray | None,
+    dense_mass: bool,
+    seed: int,
+    warmup: int,
+    draws: int,
+) -> Result:
+    """One chain of "numpyro" or "blackjax" on standardised data, from the direction `start` (None: the best peak)."""
+    posterior, position = set_up(x, y, tau, start, seed)
+    program = Program(LIBRARIES[library], (dense_mass, warmup, draws))
+    with jax.enable_x64(True), threadpool_limits(1, "blas"):
+        began = time.perf_counter()
+        compiled = for_one_chain(program, posterior, position, np.int64(seed))
+        ready = time.perf_counter()
+        positions, steps, divergent = jax.device_get(compiled(posterior, position, np.int64(seed)))
+        seconds = time.perf_counter() - ready
+    spread, gamma, sigma, _ = np.exp(positions[:, :SCALES]).T
+    v = positions[:, SCALES : SCALES + x.shape[1]]
+    beta = v * (spread / np.sqrt(np.sum(v @ posterior.gram * v, axis=1)))[:, None]
+    return Result(beta, gamma, sigma, seconds, ready - began, float(steps.mean()), int(divergent.sum()))

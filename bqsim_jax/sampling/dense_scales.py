@@ -1,0 +1,77 @@
+"""The paper's moves of sigma, lam and e, and the move of a prior's local variances."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bqsim_jax.model.density import log_beta_density
+from bqsim_jax.model.gig import sample_gig
+from bqsim_jax.model.likelihood import Data
+from bqsim_jax.model.mixture import mixture_constants
+from bqsim_jax.model.priors import Lasso
+from bqsim_jax.model.spec import Model, prior_of
+from bqsim_jax.sampling.dense_state import DenseState, metropolis, residuals
+
+# The best random-walk step on a normal target in one dimension, in sds.
+BEST_STEP = 2.4
+
+
+def _walk_log(key: Array, value: Array, log_target: Callable[[Array], Array], shape: float) -> Array:
+    """A random walk on log(value). The step suits a gamma law of this shape, whose log has variance near 1 / shape."""
+    jump_key, accept_key = jax.random.split(key)
+    jump = BEST_STEP * shape**-0.5 * jax.random.normal(jump_key, dtype=value.dtype)
+    new = value * jnp.exp(jump)
+    accept, _ = metropolis(accept_key, log_target(new) - log_target(value) + jump)
+    return jnp.where(accept, new, value)
+
+
+def draw_sigma(key: Array, state: DenseState, data: Data, model: Model) -> DenseState:
+    """Leave sigma | eta, theta, e, beta, lam, y invariant. Under the lasso it is inverse gamma, and drawn exactly."""
+    if model.calibrated:
+        return state
+    n, p = data.x.shape
+    k1, k2 = mixture_constants(data.tau)
+    shape = 1.5 * n + model.a_sigma
+    rate = data.weight @ ((residuals(state, data) - k1 * state.e) ** 2 / (2 * k2 * state.e) + state.e) + model.b_sigma
+    if type(model.prior) is Lasso:
+        rate += state.lam * jnp.sum(jnp.abs(state.beta))
+        return state._replace(sigma=rate / jax.random.gamma(key, shape + p, dtype=rate.dtype))
+
+    def log_target(sigma: Array) -> Array:
+        of_beta = log_beta_density(state.beta, sigma / state.lam, state.local, data.x, model)
+        return of_beta - (shape + 1) * jnp.log(sigma) - rate / sigma
+
+    return state._replace(sigma=_walk_log(key, state.sigma, log_target, shape + p))
+
+
+def draw_lam(key: Array, state: DenseState, data: Data, model: Model) -> DenseState:
+    """Leave lam | beta, sigma invariant. Under the lasso it is gamma, and drawn exactly.
+
+    The paper prints this rate with sigma^2, and with the hyperparameters of gamma. Its joint density gives these.
+    """
+    prior, p = prior_of(model), state.beta.size
+    if type(prior) is Lasso:
+        rate = prior.b_lam + jnp.sum(jnp.abs(state.beta)) / state.sigma
+        return state._replace(lam=jax.random.gamma(key, prior.a_lam + p, dtype=rate.dtype) / rate)
+
+    def log_target(lam: Array) -> Array:
+        return log_beta_density(state.beta, state.sigma / lam, state.local, data.x, model) + prior.log_rate_density(lam)
+
+    return state._replace(lam=_walk_log(key, state.lam, log_target, prior.a_lam + p))
+
+
+def draw_local(key: Array, state: DenseState, model: Model) -> DenseState:
+    """Leave the local variances | beta, sigma, lam invariant, if the prior has any."""
+    prior = prior_of(model)
+    if not prior.has_local:
+        return state
+    return state._replace(local=prior.update_local(key, state.beta * state.lam / state.sigma, state.local))
+
+
+def draw_e(key: Array, state: DenseState, data: Data) -> DenseState:
+    """Draw e | eta, theta, sigma, y, which is GIG in each row."""
+    k1, k2 = mixture_constants(data.tau)
+    scale = state.sigma / data.weight
+    return state._replace(e=sample_gig(key, 0.5, (k1**2 / k2 + 2) / scale, residuals(state, data) ** 2 / (k2 * scale)))

@@ -1,0 +1,91 @@
+"""The samplers against posteriors computed another way."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import zscore
+
+from bqsim_jax.engine.diagnostics import ess
+from bqsim_jax.engine.run import sample
+from bqsim_jax.engine.task import Settings, Task
+from bqsim_jax.model.spec import Model, resolve
+
+slow = pytest.mark.slow
+FOLDER = Path(__file__).parent / "reference"
+# The reference's own tolerances, in posterior sds. The logs have long tails.
+MEAN_SDS, LOG_MEAN_SDS, SD_SHARE = 0.1, 0.2, 0.15
+
+
+def load(name, tau):
+    frame = pd.read_csv(FOLDER / f"{name}.csv")
+    y = frame.pop("y").to_numpy()
+    return Task(zscore(frame.to_numpy(), ddof=1), zscore(y, ddof=1), tau, (0,)), y
+
+
+def moments(task, y, draws):
+    """Mean, sd, Monte Carlo error and ESS of each quantity in the reference."""
+    values, norm = draws.values, np.linalg.norm(draws.values["beta"], axis=-1)
+    curve = draws.quantile(task.x[:3], None if task.z is None else task.z[:3]).reshape(*norm.shape, 3)
+    found = {f"index_std[x{j + 1}]": values["beta"][..., j] / norm for j in range(task.x.shape[1])}
+    found |= {
+        "sigma": values["sigma"] * y.std(ddof=1),
+        "log_gamma": np.log(values["gamma"]),
+        "log_beta_norm": np.log(norm),
+    }
+    found |= {f"quantile[row {row + 1}]": y.mean() + y.std(ddof=1) * curve[..., row] for row in range(3)}
+    stacked = np.stack(list(found.values()), axis=-1)
+    table = pd.DataFrame(
+        {"mean": stacked.mean((0, 1)), "sd": stacked.std((0, 1)), "ess": ess(stacked)}, index=list(found)
+    )
+    return table.assign(mcse=table["sd"] / np.sqrt(table["ess"]))
+
+
+def assert_agree(ours, reference, mcse):
+    assert set(ours.index) == set(reference.index)
+    gap, ratio = (ours["mean"] - reference["mean"]).abs() / reference["sd"], ours["sd"] / reference["sd"]
+    print(f"means within {gap.max():.3f} sd; sds {ratio.min():.3f} to {ratio.max():.3f}; ESS {ours['ess'].min():.0f}")
+    allowed = pd.Series({name: LOG_MEAN_SDS if name.startswith("log") else MEAN_SDS for name in gap.index})
+    assert ours["ess"].min() > 100  # or the Monte Carlo error would excuse anything
+    assert gap[~(gap < allowed + 3 * mcse / reference["sd"])].to_dict() == {}
+    assert ratio[~((ratio - 1).abs() < SD_SHARE)].to_dict() == {}
+
+
+@pytest.mark.parametrize(
+    "sampler, name, tau, draws",
+    [
+        ("auto", "sine", 0.5, 2000),
+        ("auto", "sine", 0.9, 2000),
+        ("auto", "bump", 0.25, 2000),
+        pytest.param("collapsed", "sine", 0.5, 6000, marks=slow),
+        pytest.param("collapsed", "sine", 0.9, 12000, marks=slow),
+        pytest.param("collapsed", "bump", 0.25, 6000, marks=slow),
+    ],
+)
+def test_the_papers_posterior(sampler, name, tau, draws):
+    task, y = load(name, tau)
+    reference = pd.read_csv(FOLDER / "posterior_moments.csv", index_col="quantity").query(
+        "data == @name and tau == @tau"
+    )
+    (result,) = sample([task], Settings(resolve("paper"), sampler, draws=draws))
+    ours = moments(task, y, result)
+    assert_agree(ours, reference, ours["mcse"])
+
+
+@slow
+@pytest.mark.parametrize(
+    "model", [Model(), Model("ridge", calibrated=False, linear_mean=True)], ids=["calibrated", "linear"]
+)
+def test_auto_agrees_with_the_dense_sampler_beyond_the_papers_model(model):
+    task, y = load("bump", 0.25)
+    if model.linear_mean:
+        # A skewed index and a steep trend, so that the origin of the linear mean matters.
+        x, z = zscore(np.exp(0.7 * task.x), ddof=1), zscore(np.random.default_rng(0).normal(size=(len(y), 1)), ddof=1)
+        y = x.sum(axis=1) + 0.5 * z[:, 0] + 0.5 * task.y[::-1]
+        task = Task(x, zscore(y, ddof=1), task.tau, task.seed, z, np.linspace(0.5, 1.5, len(y)))
+    tuned, dense = (
+        moments(task, y, *sample([task], Settings(model, sampler, draws=draws)))
+        for sampler, draws in (("auto", 2000), ("collapsed", 8000))
+    )
+    assert_agree(dense, tuned, np.hypot(dense["mcse"], tuned["mcse"]))

@@ -1,15 +1,17 @@
 """How many data sets go in a batch, and how a batch survives a bad one."""
 
+import warnings
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import psutil
 
 from bqsim_jax.engine.run import task_bytes
 from bqsim_jax.engine.task import Settings, Task
+from bqsim_jax.engine.threads import thread_count
 from bqsim_jax.errors import InputError
-from bqsim_jax.studies.baseline.batch import batched, qsim_bytes, thread_count
+from bqsim_jax.studies.baseline.batch import batched, qsim_bytes
 
 Result = TypeVar("Result")
 
@@ -54,3 +56,11 @@ def isolating(run: Callable[[Sequence[Task]], list[Result]], tasks: Sequence[Tas
             return [error]
     half = len(tasks) // 2
     return isolating(run, tasks[:half]) + isolating(run, tasks[half:])
+
+
+def progress_bar(shown: bool, **options: Any) -> Any:
+    """A tqdm bar for a terminal or a notebook."""
+    with warnings.catch_warnings():  # about a notebook's missing widgets, which the text bar does without
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+    return tqdm(disable=not shown, **options)

@@ -6,7 +6,6 @@ from itertools import islice
 from typing import Any
 
 import pandas as pd
-from tqdm.auto import tqdm
 
 from bqsim_jax.data.checks import check_level, check_taus
 from bqsim_jax.data.design import Design, prepare
@@ -18,7 +17,7 @@ from bqsim_jax.model.spec import Model
 from bqsim_jax.results.index import index_columns, index_draws, index_estimate
 from bqsim_jax.results.notes import warn
 from bqsim_jax.results.record import tasks
-from bqsim_jax.studies.batches import batch_size, isolating
+from bqsim_jax.studies.batches import batch_size, isolating, progress_bar
 from bqsim_jax.studies.plan import reason, study_settings
 from bqsim_jax.studies.replicate import diagnosis
 
@@ -113,7 +112,7 @@ def fit_many(
     if not pairs:
         raise InputError("The stack is empty. Give at least one data set.")
     labels, rows = list(pairs), []
-    with tqdm(total=len(pairs), unit="data set", disable=not progress) as bar:
+    with progress_bar(progress, total=len(pairs), unit="data set") as bar:
         for batch in _batches(_prepared(pairs), len(taus), settings):
             wanted = [task for k, d in batch.items() if isinstance(d, Design) for task in tasks(d, taus, (seed, k))]
             results = iter(isolating(partial(sample, settings=settings), wanted))

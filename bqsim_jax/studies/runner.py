@@ -5,9 +5,9 @@ from contextlib import closing
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from bqsim_jax.model.spec import Model
+from bqsim_jax.studies.batches import progress_bar
 from bqsim_jax.studies.cluster import check_client, run_on_cluster
 from bqsim_jax.studies.designs import Generator, Sample
 from bqsim_jax.studies.plan import Plan, make_plan, study_settings
@@ -86,7 +86,7 @@ def study(
     else:
         batches = run_on_cluster(plan, jobs, client)
     stored = total - sum(len(job.replicates) for job in jobs)
-    with closing(batches), tqdm(desc=plan.name, total=total, initial=stored, unit="fit", disable=not progress) as bar:
+    with closing(batches), progress_bar(progress, desc=plan.name, total=total, initial=stored, unit="fit") as bar:
         for batch in map(plain, batches):
             if store is not None:
                 store.add(batch)

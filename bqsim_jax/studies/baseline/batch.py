@@ -1,31 +1,37 @@
-"""Run QSIM on many data sets: in threads on a CPU, under vmap and sharded on accelerators."""
+"""QSIM as a job for the engine's runners: in threads on a CPU, under vmap and sharded on accelerators."""
 
 import os
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import threadpool_limits
 
+from bqsim_jax.engine import devices, threads
+from bqsim_jax.engine.progress import Progress
+from bqsim_jax.engine.request import Job, Program, Run
 from bqsim_jax.engine.task import Task
-from bqsim_jax.studies.baseline.alternate import ANCHORS, SETTLED, Problem, Solution, solve
-from bqsim_jax.studies.baseline.start import quantile_bandwidth, starting_direction
+from bqsim_jax.studies.baseline.alternate import Guess, Problem, one_round
+from bqsim_jax.studies.baseline.bandwidth import quantile_bandwidth
+from bqsim_jax.tuning.search import search
 
+# Leaves several anchors within each bandwidth.
+ANCHORS = 32
+# A round that moves the index by less than this share of its sd ends the iteration: far below its sampling error.
+SETTLED = 2e-3
+# Whole steps can hop between two vertices for ever, so the steps after these shrink.
+WHOLE_STEPS, MOST_ROUNDS = 4, 25
 # Arrays with an entry for each pair of anchor and row that the solver holds at once, beside the design's 2p.
 PAIR_ARRAYS = 16
 
-solve_one = jax.jit(solve)
-solve_stack = jax.jit(jax.vmap(solve))
+ROUND = Program(one_round, ())
 
 
 def batched() -> bool:
-    return os.environ.get("BQSIM_BATCH") == "vmap" or jax.default_backend() != "cpu"
-
-
-def thread_count() -> int:
-    return int(os.environ.get("BQSIM_THREADS") or os.cpu_count() or 1)
+    """Whether jobs run under vmap."""
+    return bool(os.environ.get("BQSIM_BATCH")) or jax.default_backend() != "cpu"
 
 
 class Estimate(NamedTuple):
@@ -50,41 +56,36 @@ def qsim_bytes(n: int, p: int) -> int:
     return 8 * ANCHORS * n * (PAIR_ARRAYS + 2 * p)
 
 
-def pose(task: Task) -> Problem:
-    """A task's data with their starting direction and bandwidth."""
-    start = starting_direction(task.x, task.y, task.tau)
-    bandwidth = quantile_bandwidth(task.x @ start, task.y, task.tau)
-    return Problem(task.x, task.y, np.array(task.tau), start, np.array(bandwidth))
+def _start(task: Task) -> np.ndarray:
+    """The best direction of the search that starts the Bayesian chains, so that neither method has an advantage."""
+    if task.starts is not None:
+        return task.starts[0]
+    n = len(task.y)
+    return search(task.x, task.y, np.empty((n, 0)), np.ones(n), task.tau, most=1, sparse=False).directions[0]
 
 
-def _estimate(problem: Problem, solution: Solution) -> Estimate:
-    direction, knots, lines, change, _ = map(np.asarray, solution)
-    return Estimate(direction, knots, lines, np.asarray(problem.bandwidth).item(), bool(change <= SETTLED))
-
-
-def _run_one(task: Task) -> Estimate:
-    problem = pose(task)
-    with jax.enable_x64(True):
-        return _estimate(problem, solve_one(problem))
-
-
-def _run_stack(problems: list[Problem]) -> list[Estimate]:
-    devices = jax.local_devices()
-    lanes = problems + problems[:1] * (-len(problems) % len(devices))
-    sharding = NamedSharding(Mesh(np.array(devices), ("lane",)), PartitionSpec("lane"))
-    with jax.enable_x64(True):
-        stack = jax.device_put(jax.tree.map(lambda *parts: np.stack(parts), *lanes), sharding)
-        solutions = zip(*jax.device_get(solve_stack(stack)), strict=True)
-    return [_estimate(problem, Solution(*parts)) for problem, parts in zip(problems, solutions, strict=False)]
+def _job(task: Task) -> Job[Estimate]:
+    """Alternate the two steps until the index settles."""
+    x, anchors, start = task.x, min(ANCHORS, len(task.y)), _start(task)
+    direction = start / np.std(x @ start)
+    bandwidth = quantile_bandwidth(x @ direction, task.y, task.tau)
+    problem = Problem(x, task.y, np.array(task.tau), np.array(bandwidth))
+    guess = Guess(direction, np.zeros(anchors), np.zeros((anchors, 2)))
+    for done in range(MOST_ROUNDS):
+        (guess,), trace = yield Run(ROUND, problem, [guess._replace(direction=direction)], lambda *_: None, 1, 1)
+        moved = trace[0, 0]
+        if not np.isfinite(moved).all():
+            raise FloatingPointError("QSIM's solver gave values that are not finite")
+        spread = np.std(x @ moved)
+        step = (moved / spread - direction) / max(1, done + 2 - WHOLE_STEPS) if spread > 0 else 0 * moved
+        if settled := np.std(x @ step) <= SETTLED:
+            break
+        direction = (direction + step) / np.std(x @ (direction + step))
+    direction, knots, lines = map(np.asarray, guess)
+    return Estimate(direction, knots, lines, bandwidth, bool(settled))
 
 
 def run_qsim(tasks: Sequence[Task]) -> list[Estimate]:
-    """QSIM's estimate for each task. It uses x, y and tau alone, and nothing random."""
-    if not batched():
-        with ThreadPoolExecutor(thread_count()) as pool:
-            return list(pool.map(_run_one, tasks))
-    estimates: dict[int, Estimate] = {}
-    for shape in {task.x.shape for task in tasks}:
-        alike = [k for k, task in enumerate(tasks) if task.x.shape == shape]
-        estimates.update(zip(alike, _run_stack([pose(tasks[k]) for k in alike]), strict=True))
-    return [estimates[k] for k in range(len(tasks))]
+    """QSIM's estimate for each task. It uses x, y, tau and perhaps a start, and nothing random."""
+    with threadpool_limits(1, "blas"), closing(Progress(False, len(tasks), 0)) as bar:
+        return (devices if batched() else threads).run_jobs([_job(task) for task in tasks], bar)

@@ -6,7 +6,7 @@ INSTALL ?= $(VENV)/bin/python -m pip install --quiet
 
 RUN := $(VENV)/bin/python -m
 
-.PHONY: demo test test-slow lint paper bench bench-data
+.PHONY: demo test test-slow lint paper bench bench-data notebooks
 
 demo: $(VENV)/.has-package
 	$(VENV)/bin/bqsim demo
@@ -30,6 +30,9 @@ bench: $(VENV)/.has-bench
 
 bench-data: $(VENV)/.has-bench
 	$(RUN) benchmarks.real_data
+
+notebooks: $(VENV)/.has-test
+	$(VENV)/bin/python notebooks/refresh.py
 
 # The marker is written last, so that an interrupted step is done again.
 $(VENV)/.has-python:

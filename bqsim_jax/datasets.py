@@ -32,7 +32,7 @@ def load_cyclones() -> pd.DataFrame:
     folder = os.environ.get("BQSIM_DATA")
     path = _local_file(Path(folder).expanduser()) if folder else _download()
     try:
-        table = pd.read_csv(path, float_precision="round_trip")
+        table = pd.read_csv(path)
         us = table[table["Region"] == "US"].reset_index(drop=True)
         complete = len(us) == _US_ROWS and us[list(_COLUMNS)].notna().all(axis=None)
     except (ValueError, KeyError):

@@ -137,23 +137,23 @@ def split_formula(formula: str, frame: pd.DataFrame, free: Sequence[str]) -> tup
 
 def _expand(code: str, text: str) -> list[tuple[str, ...]]:
     """Each term of one side as its factors' code. An intercept, there or not, means nothing: the link has a level."""
-    from formulaic import Formula, SimpleFormula
+    from formulaic import Formula
     from formulaic.errors import FormulaicError
 
+    if re.search("[|~]", TOKEN.sub("", text)):
+        raise InputError(
+            f'Cannot use "|" or "~" in {text.strip()!r}. For clusters pass groups=; for controls, linear=.'
+        )
     if _expansion(code) > MOST_EXPANSION:
         raise InputError(f"The formula {text.strip()!r} expands to too many interactions. Name the ones you need.")
     try:
-        parsed = Formula(code)
+        parsed: Any = Formula(code)
     except (FormulaicError, SyntaxError, ValueError, AttributeError, KeyError, TypeError, RecursionError) as error:
         reason = re.sub(r"`?\bv\d+\b`?", "a name", str(error).split("\n")[0]).rstrip(".")
         raise InputError(
             f"Cannot read the formula {text.strip()!r}: {reason}. Join terms with + : or *, and put a name that has "
             "spaces or signs between backticks."
         ) from error
-    if not isinstance(parsed, SimpleFormula):
-        raise InputError(
-            f'Cannot use "|" or "~" in {text.strip()!r}. For clusters pass groups=; for controls, linear=.'
-        )
     return [tuple(factor.expr for factor in term.factors) for term in parsed if str(term) != "1"]
 
 
@@ -172,7 +172,7 @@ def _expansion(code: str) -> float:
                 total = 0.0
                 while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
                     total, node = total + size(node.right), node.left
-                return total + (1 if isinstance(node, ast.BinOp) and total == 0 else size(node))
+                return total + size(node) if total else 1.0
         return 1.0
 
     try:

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bqsim_jax.data.checks import counted, listing, name_rows
-from bqsim_jax.data.files.header import INVISIBLE
+from bqsim_jax.data.files.header import INVISIBLE, fold
 from bqsim_jax.data.files.options import Options
 from bqsim_jax.data.tables import level_name, parse_numbers, stray_text
 from bqsim_jax.data.terms import MOST_CODES, mostly_numbers
@@ -32,7 +32,8 @@ def _pattern(decimal: str) -> str:
     grouped = "|".join(rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+" for mark in other + GAPS)
     indian = rf"[1-9]\d?(?:[{other}]\d\d)+[{other}]\d{{3}}"
     digits = rf"(?:(?:\d+|{grouped}|{indian})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
-    return rf"^(?:[-+\x{{2212}}]?(?:{digits}(?:\s?{CURRENCY})?|(?i:inf|infinity)|{CURRENCY} ?{digits})|{CURRENCY} ?-{digits})$"
+    unsigned = rf"{digits}(?:\s?{CURRENCY})?|{CURRENCY} ?{digits}|(?i:inf|infinity)"
+    return rf"^(?:[-+\x{{2212}}]?(?:{unsigned})|{CURRENCY} ?-{digits})$"
 
 
 def _matching(text: pa.Array, pattern: str) -> np.ndarray:
@@ -92,6 +93,11 @@ class Cells:
         needed = {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
         return needed if np.all(self._numeric | self._gaps) else set()
 
+    @property
+    def has_commas(self) -> bool:
+        """Whether any cell holds a comma."""
+        return bool(np.asarray(pc.match_substring(self.text, ",")).any())
+
     def _series(self) -> pd.Series:
         return pd.Series(self.text.to_numpy(zero_copy_only=False), self.rows, object, self.name)
 
@@ -133,7 +139,7 @@ class Cells:
 
     def names(self, levels: Sequence[str] = ()) -> pd.Series:
         """Text. A known level is never a missing value, even if it is spelt 'NA'."""
-        series = self._series()
+        series = self._series().str.normalize("NFC")
         gaps = self._absent(MISSING) & ~series.isin(levels).to_numpy()
         self._tell_gaps(gaps)
         return series.mask(gaps)
@@ -156,19 +162,28 @@ class Cells:
         _, first, counts = np.unique(pd.factorize(cells)[0], return_index=True, return_counts=True)
         if mostly_numbers(self._numeric[filled][first], counts):
             return self.numbers(file_marks)
-        cure = f"If the values are names, write C({self.name})."
-        like = _matching(self.text, NUMBER_LIKE) & filled
-        if like[filled][first].sum() > max(MOST_CODES, len(first) / 2):
-            raise stray_text(self._series(), like, f"Remove any units or % signs, and make dates numbers. {cure}")
-        distinct = cells.iloc[first]
-        twins = distinct[distinct.str.casefold().duplicated(keep=False)].sort_values(key=lambda s: s.str.casefold())
-        if len(twins):
-            raise InputError(
-                f"Column {self.name!r} has levels that differ only in case: {listing(twins)} (row {twins.index[1]}). "
-                f"Spell them alike. If they really differ, write C({self.name})."
-            )
+        like = _matching(self.text, NUMBER_LIKE) & filled & ~self._numeric
+        spoilt = (like | self._numeric)[filled][first].sum()  # distinct values that are numbers, or nearly
+        if 2 * spoilt > len(first) and (spoilt > MOST_CODES or self._numeric.any()):
+            cure = "Remove any units, brackets or % signs, and make dates numbers."
+            raise stray_text(self._series(), like, f"{cure} If the values are names, write C({self.name}).")
+        return self._factor()
+
+    def _factor(self) -> pd.Series:
+        """Levels that nobody declared, so near misses among them are more likely slips than meant."""
         names = self.names()
-        self.options.tell(f"Column {self.name!r} is a factor with {counted(names.nunique(), 'level')}.")
+        distinct = names.dropna().drop_duplicates()
+        folded = distinct.map(lambda level: fold(level).rstrip(".,;:"))
+        if folded.duplicated().any():
+            twins = distinct[folded == folded[folded.duplicated()].iloc[0]]
+            raise InputError(
+                f"Column {self.name!r} has levels that differ only in case, spacing or a final stop: {listing(twins)} "
+                f"(row {twins.index[1]}). Spell them alike. If they really differ, write C({self.name})."
+            )
+        counts = names.value_counts()
+        rare = counts.index[counts == 1]
+        once = f" Seen only once, so check the spelling: {listing(rare)}." if len(rare) else ""
+        self.options.tell(f"Column {self.name!r} is a factor with {counted(len(counts), 'level')}.{once}")
         return names.astype("category")
 
     def _tell_gaps(self, gaps: np.ndarray) -> None:

@@ -28,16 +28,17 @@ def tidy(cell: Any) -> str:
     return "" if NO_NAME.fullmatch(name) else name
 
 
-def _fold(cell: Any) -> str:
+def fold(cell: Any) -> str:
+    """A name without regard to case, padding or the width of its letters."""
     return unicodedata.normalize("NFKC", tidy(cell)).casefold()
 
 
 def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Header:
     """The first of the rows that hold most of the wanted names and, among those, most cells."""
-    folded = [_fold(name) for name in wanted]
+    folded = [fold(name) for name in wanted]
     best = Header(0, 0, 0)
     for position, row in enumerate(rows):
-        cells = [name for cell in row if isinstance(cell, str | int) and (name := _fold(cell))]
+        cells = [name for cell in row if isinstance(cell, str | int) and (name := fold(cell))]
         matches = sum(map(set(cells).__contains__, folded))
         best = max(best, Header(matches, len(cells), -position))
     return best
@@ -50,11 +51,11 @@ def column_names(header: Sequence[Any], wanted: Sequence[str]) -> list[str]:
     loose: dict[str, list[int]] = {}
     for position, name in enumerate(names):
         if name not in exact:
-            loose.setdefault(_fold(name), []).append(position)
+            loose.setdefault(fold(name), []).append(position)
     present = set(names)
     names = [exact.get(name, name) for name in names]
     for name in wanted:
-        positions = [] if tidy(name) in present else loose.pop(_fold(name), [])
+        positions = [] if tidy(name) in present else loose.pop(fold(name), [])
         if len(positions) > 1:
             raise InputError(f"{name!r} could be any of {listing(names[j] for j in positions)}. Spell it as one is.")
         for position in positions:

@@ -54,13 +54,13 @@ class Table:
         """
         require_columns(self.empty, names, self.source.path.name)
         columns: Sequence[Cells | pd.Series] = self.source.cells(names)
-        marks = self.source.marks().union(*(cells.marks for cells in columns if isinstance(cells, Cells)))
-        if self.commas:  # a decimal point is the rule there, so a decimal comma elsewhere raises a doubt and no more
-            marks.add(".")
+        found = self.source.marks().union(*(cells.marks for cells in columns if isinstance(cells, Cells)))
 
         def convert(cells: Cells | pd.Series) -> pd.Series:
             if isinstance(cells, pd.Series):
                 return cells
+            # Between commas 1.234 has a decimal point, unless a decimal comma elsewhere casts doubt on that.
+            marks = found | {"."} if self.commas and not cells.has_commas else found
             if cells.name in numbers:
                 return cells.numbers(marks)
             if factors and cells.name in factors:

@@ -1,0 +1,116 @@
+import io
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bqsim_jax as bq
+from bqsim_jax.cli import main
+
+FORMULA = "score ~ dose + rate + log(noise)"  # with `site` beside it, the shape of `trial_fit`
+BQSIM = [sys.executable, "-m", "bqsim_jax"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch, trial):
+    """A working folder with data.csv. The user's own compilation cache is left alone."""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+    monkeypatch.chdir(tmp_path)
+    trial.to_csv("data.csv")
+    return tmp_path
+
+
+def test_a_messy_file_gives_the_fit_of_the_clean_frame(folder, trial, trial_fit, capsys):
+    messy = trial.rename(columns=str.upper).to_csv(sep=";", decimal=",")
+    (folder / "messy.csv").write_text("Trial of 2020\n\n" + messy, encoding="utf-16")
+    (folder / "results").mkdir()
+    (folder / "results/summary.csv").write_text("old")
+    arguments = ["fit", "messy.csv", FORMULA, "--linear", "site", "--tau", "0.9,0.1,0.5", "--seed", "0"]
+    assert main(arguments) == 2
+    assert "--overwrite" in capsys.readouterr().err and (folder / "results/summary.csv").read_text() == "old"
+    assert main([*arguments, "--overwrite"]) == 0
+    assert sorted(os.listdir("results")) == ["fit.nc", "report.html", "summary.csv"]
+    np.testing.assert_allclose(pd.read_csv("results/summary.csv")["estimate"], trial_fit.summary()["estimate"])
+    np.testing.assert_allclose(bq.load("results/fit.nc").predict(trial), trial_fit.predict(trial))
+    assert "log(noise)" in capsys.readouterr().out
+
+
+def test_predict(folder, trial, trial_fit, capsys):
+    trial_fit.save("fit.nc")
+    new = trial[:4].reset_index(drop=True).assign(name=["=1+1", "b", "007", "d"], dose=[100, np.nan, 95, 105])
+    new.to_excel("new.xlsx", index=False, startrow=2)
+    new.to_csv("new.csv", index=False)
+    with pytest.warns(bq.FitWarning):
+        expected = trial_fit.predict_interval(new, 0.8)
+
+    assert main(["predict", "fit.nc", "new.xlsx", "--level", "0.8"]) == 0
+    printed = capsys.readouterr()
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(printed.out)), expected)
+    assert "warning: Missing values" in printed.err and "row 5" in printed.err
+
+    arguments = ["predict", ".", "new.csv", "--keep", "name", "--out"]
+    assert main([*arguments, "p.csv"]) == 0
+    assert list(pd.read_csv("p.csv")["name"][::3]) == ["'=1+1", "b", "007", "d"]
+    assert main([*arguments, "p.csv"]) == main([*arguments, "new.csv", "--overwrite"]) == 2
+    assert "would be lost" in capsys.readouterr().err
+
+    new.assign(site="west").to_csv("new.csv")
+    assert main(["predict", "fit.nc", "new.csv"]) == 2
+    assert "level 'west'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "none.csv", FORMULA], "no file none.csv"),
+        (["fit", ".", FORMULA], "not a file"),
+        (["fit", "data.csv", "score ~ dosis"], "Did you mean 'dose'"),
+        (["fit", "data.csv", "score"], 'one "~"'),
+        (["fit", "data.csv", "score ~ dose + (1 | site)"], "pass --groups"),
+        (["fit", "gaps.csv", FORMULA], "(row 4). Fill those NaN cells, or pass --missing drop"),
+        (["fit", "data.csv", FORMULA, "--tau", "90"], "between 0 and 1"),
+        (["fit", "data.csv", FORMULA, "--prior", "flat"], "Unknown prior"),
+        (["fit", "data.csv", FORMULA, "--chains", "0"], "chains must be"),
+        (["fit", "data.csv", FORMULA, "--encoding", "klingon"], "Unknown encoding"),
+        (["fit", "data.csv", FORMULA, "--out", "data.csv"], "Cannot write"),
+        (["predict", "data.csv", "data.csv"], "data.csv"),
+        (["predict", "fit.nc", "data.csv", "--out", "p.xlsx"], "written as CSV"),
+        (["study", "example9"], "example9"),
+    ],
+)
+def test_a_user_error_is_one_message_and_writes_nothing(trial, capsys, arguments, message):
+    trial.assign(dose=trial["dose"].drop("r2")).to_csv("gaps.csv")
+    assert main(arguments) == 2
+    error = capsys.readouterr().err
+    assert error.startswith("error: ") and message in error
+    assert sorted(os.listdir()) == ["data.csv", "gaps.csv"]
+
+
+def test_help_imports_nothing_heavy():
+    code = (
+        "import contextlib, sys; from bqsim_jax.cli import main, COMMANDS\n"
+        "for first in [[], *([name] for name in COMMANDS)]:\n"
+        "    with contextlib.suppress(SystemExit): main([*first, '--help'])\n"
+        "print(sorted({'jax', 'pandas', 'numpy'} & set(sys.modules)))"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert printed.count("usage: bqsim") == 5 and printed.endswith("[]\n")
+
+
+@pytest.mark.slow
+def test_ctrl_c_ends_a_fit_cleanly():
+    arguments = ["fit", "data.csv", FORMULA, "--warmup", "100000000"]
+    restore = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}  # background jobs ignore it
+    with subprocess.Popen([*BQSIM, *arguments], stderr=subprocess.PIPE, **restore) as process:
+        try:
+            assert process.stderr.read(1)  # the progress bar has started
+            process.send_signal(signal.SIGINT)
+            error = process.communicate(timeout=300)[1].decode()
+        finally:
+            process.kill()
+    assert process.returncode == 130 and "interrupted" in error and "Traceback" not in error
+    assert os.listdir() == ["data.csv"]

@@ -49,7 +49,7 @@ def trial_fit(trial):
 def clustered_fit(trial):
     """One tau, with weights and with 30 groups of 5 rows. It has the shape of `trial_fit`."""
     rows = np.arange(len(trial))
-    extras = {"weights": 1.0 + rows % 3, "groups": rows // 5, "chains": 2, "draws": 200}
+    extras = {"weights": 1.0 + rows % 3, "groups": rows // 5, "chains": 2, "draws": 100}
     return quiet_fit("score ~ dose + rate + log(noise)", trial, 0.5, linear="site", **extras)
 
 
@@ -70,8 +70,8 @@ def two_mode_fit(clustered_fit, altered):
     """`clustered_fit` with the last 30% of each chain turned to point along the third predictor."""
     beta = clustered_fit._record.draws[0].values["beta"].copy()
     mode = np.zeros(beta.shape[:2], dtype=int)
-    mode[:, 140:] = 1
-    beta[:, 140:] = beta[:, 140:, ::-1]
+    mode[:, 70:] = 1
+    beta[:, 70:] = beta[:, 70:, ::-1]
     modes = [{"weight": weight, "direction": beta[mode == k][0].tolist()} for k, weight in enumerate([0.7, 0.3])]
     info = {"modes": modes, "modes_mixed": True, "identified": True}
     return altered(clustered_fit, values={"beta": beta}, stats={"mode": mode}, info=info)

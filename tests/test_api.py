@@ -36,6 +36,7 @@ def test_notes_are_emitted_at_the_callers_line_and_kept(trial):
     gappy = trial.assign(dose=trial["dose"].mask(trial.index == "r7"))
     with pytest.warns(bq.FitWarning) as caught:
         fit = bq.fit(FORMULA, gappy, linear="site", missing="drop", chains=2, draws=10, progress=False)
+    caught = [warning for warning in caught if warning.category is bq.FitWarning]
     assert tuple(str(warning.message) for warning in caught) == fit.warnings
     assert {warning.filename for warning in caught} == {__file__}
     assert "r7" in fit.warnings[0]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from bqsim_jax.results.predict import chunks, quantile_draws
+from bqsim_jax.results.predict import chunks, fitted_rows, quantile_draws
 from bqsim_jax.results.record import Record, count, flat
 from bqsim_jax.results.refit import check_loss
 from bqsim_jax.results.summary import variables
@@ -64,7 +64,7 @@ def log_likelihood(record: Record) -> xr.Dataset:
     for tau, draws in zip(record.taus, record.draws, strict=True):
         sigma = flat(draws, "sigma")[:, None] * design.scaling.y_sd
         density = np.empty((count(draws), len(design.y)))
-        for chunk in chunks(np.arange(len(design.y)), draws):
+        for chunk in chunks(record, draws, fitted_rows(record)):
             residual = design.y[chunk] - quantile_draws(record, draws, record.columns[chunk])
             rate = weights[chunk] / sigma
             density[:, chunk] = np.log(tau * (1 - tau) * rate) - rate * check_loss(residual, tau)

@@ -10,13 +10,8 @@ from bqsim_jax.data.checks import listing
 from bqsim_jax.engine.draws import Draws
 from bqsim_jax.errors import InputError
 from bqsim_jax.results.index import index_estimate, stack
-from bqsim_jax.results.predict import Reach, chunks, extrapolated, index_values, quantile_draws, read_rows, standardise
+from bqsim_jax.results.predict import chunks, extrapolated, index_values, quantile_draws, read_rows, standardise
 from bqsim_jax.results.record import Record, count, describe_draws, flat
-
-# A partial-dependence curve costs points x rows x draws link values, so each of the three is capped.
-CURVE_POINTS, CURVE_ROWS, CURVE_DRAWS = 21, 300, 400
-# A curve leaves out this share of a term's values at each end, where a few outliers would take most of the grid.
-CURVE_TRIM = 0.01
 
 
 def with_value(record: Record, columns: np.ndarray, j: int, value: float) -> np.ndarray:
@@ -53,7 +48,7 @@ def effects(record: Record, new: Any, level: float) -> pd.DataFrame:
     tables = []
     for draws in record.draws:
         total = np.zeros((count(draws), len(record.terms)))
-        for chunk in chunks(rows.complete, draws):
+        for chunk in chunks(record, draws, rows):
             for j, effect in enumerate(effect_draws(record, draws, rows.columns[chunk])):
                 total[:, j] += effect @ weights[chunk]
         tables.append(pd.DataFrame(labels | describe_draws(total / weights[rows.complete].sum(), level)))
@@ -66,7 +61,7 @@ def pointwise_effects(record: Record, new: Any, level: float) -> pd.DataFrame:
     tables = []
     for draws, outside in zip(record.draws, extrapolated(record, rows).T, strict=True):
         found = {name: np.full(rows.columns.shape, np.nan) for name in ("estimate", "lower", "upper")}
-        for chunk in chunks(rows.complete, draws):
+        for chunk in chunks(record, draws, rows):
             for j, effect in enumerate(effect_draws(record, draws, rows.columns[chunk])):
                 for name, values in describe_draws(effect, level).items():
                     found[name][chunk, j] = values
@@ -88,27 +83,3 @@ def term_positions(allowed: tuple[str, ...], terms: str | Sequence[str] | None) 
     if not names or any(name not in allowed for name in names):
         raise InputError(f"terms must be among {listing(allowed, most=20)}, not {terms!r}.")
     return [allowed.index(name) for name in dict.fromkeys(names)]
-
-
-def curve_grid(values: np.ndarray) -> np.ndarray:
-    distinct = np.unique(values)
-    if len(distinct) <= CURVE_POINTS:
-        return distinct
-    low, high = np.quantile(values, [CURVE_TRIM, 1 - CURVE_TRIM])
-    return np.linspace(low, high, CURVE_POINTS) if low < high else np.linspace(distinct[0], distinct[-1], CURVE_POINTS)
-
-
-def partial_dependence(record: Record, terms: str | Sequence[str] | None, level: float) -> pd.DataFrame:
-    sample = record.subsample(CURVE_ROWS)
-    weights = sample.weights / sample.weights.sum()
-    reaches = [Reach.of(record, draws) for draws in record.draws]
-    parts: list[list[pd.DataFrame]] = [[] for _ in record.draws]
-    for j in term_positions(record.terms, terms):
-        grid = curve_grid(record.columns[:, j])
-        changed = [with_value(record, sample.columns, j, value) for value in grid]
-        for tables, draws, reach in zip(parts, record.draws, reaches, strict=True):
-            thin = -(-count(draws) // CURVE_DRAWS)
-            curve = np.column_stack([quantile_draws(record, draws, rows, thin) @ weights for rows in changed])
-            share = {"share_extrapolated": [reach.excludes(record, rows) @ weights for rows in changed]}
-            tables.append(pd.DataFrame({"term": record.terms[j], "value": grid} | describe_draws(curve, level) | share))
-    return stack(record, [pd.concat(tables) for tables in parts])

@@ -39,14 +39,13 @@ def cautions(draws: Draws) -> list[str]:
 def sentences(record: Record, importance: pd.DataFrame, effects: pd.DataFrame, shares: pd.DataFrame) -> list[str]:
     """The findings at one tau, from that tau's rows of each table."""
     found = []
-    for part, noun in (("index", "In the index"), ("linear", "Among the linear terms")):
+    for part, noun in (("index", "in the index"), ("linear", "among the linear terms")):
         terms = importance[importance["part"] == part]
         if len(clear := terms.loc[terms["matters"], "term"]):
-            verb = "matters" if len(clear) == 1 else "matter"
             rest = " The data leave the rest unclear." if len(clear) < len(terms) else ""
-            found.append(f"{noun}, {listing(clear, quote=False, most=NAMED_TERMS)} {verb}.{rest}")
+            found.append(f"What matters {noun}, largest first: {listing(clear, quote=False, most=NAMED_TERMS)}.{rest}")
         elif len(terms):
-            found.append(f"{noun}, no term clearly matters.")
+            found.append(f"Nothing {noun} clearly matters.")
     leading = importance[importance["matters"]].groupby("part")["term"].first()
     for effect in effects[effects["term"].isin(leading)].itertuples():
         found.append(effect_sentence(record, effect.term, effect.kind, effect.estimate, effect.lower, effect.upper))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bqsim_jax.data.checks import check_level
-from bqsim_jax.results import effects, index, notes, predict, refit, share, summary
+from bqsim_jax.results import dependence, effects, index, notes, predict, refit, share, summary
 from bqsim_jax.results.record import Record
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ class Fit:
         return index.importance(self._record, check_level(level))
 
     def link(self, level: float = 0.95) -> pd.DataFrame:
-        """The quantile along the standardised index, with any linear terms at their means."""
+        """The quantile along the standardised index, at each value's typical row. Linear terms are at their means."""
         return predict.link(self._record, check_level(level))
 
     def predict(self, new: Any = None, *, sort: bool = True) -> pd.DataFrame:
@@ -109,8 +109,8 @@ class Fit:
         return effects.pointwise_effects(self._record, new, check_level(level))
 
     def partial_dependence(self, terms: str | Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
-        """The quantile as one term runs over its range, averaged over the other terms in up to 300 fitted rows."""
-        return effects.partial_dependence(self._record, terms, check_level(level))
+        """The quantile as one term runs over its range, averaged over the other terms in the fitted rows."""
+        return dependence.partial_dependence(self._record, terms, check_level(level))
 
     def share_below(self, bins: int | None = None, level: float = 0.95) -> pd.DataFrame:
         """The share of fitted rows under the curve, overall and in equal-count bins of the index (by default five)."""

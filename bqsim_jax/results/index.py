@@ -7,7 +7,7 @@ import pandas as pd
 
 from bqsim_jax.engine.draws import Draws
 from bqsim_jax.results.notes import index_doubt
-from bqsim_jax.results.record import Record, bounds, count, flat
+from bqsim_jax.results.record import Record, bounds, flat
 
 IMPORTANCE_RULE = (
     "A term matters when its {percent:g}% interval excludes zero. No predictor in the index matters when the data "
@@ -23,15 +23,12 @@ def unit(vectors: np.ndarray) -> np.ndarray:
 
 def mode_labels(draws: Draws) -> np.ndarray:
     """The mode that each draw is in, counted from the heaviest."""
-    if len(draws.info["modes"]) < 2 or "mode" not in draws.stats:
-        return np.zeros(count(draws), dtype=int)
-    return np.asarray(draws.stats["mode"]).reshape(-1).astype(int)
+    return draws.stats["mode"].reshape(-1)
 
 
 def in_heaviest_mode(draws: Draws) -> np.ndarray:
     """Which draws stand behind the estimate of the index."""
-    labels = mode_labels(draws)
-    return labels == labels.min()
+    return mode_labels(draws) == 0
 
 
 def index_draws(draws: Draws, x_sd: np.ndarray | float = 1.0) -> np.ndarray:
@@ -95,18 +92,14 @@ def modes(record: Record, level: float) -> pd.DataFrame:
     tables = []
     for draws in record.draws:
         directions, labels = index_draws(draws), mode_labels(draws)
-        found = draws.info["modes"]
         parts = []
-        for number, mode in enumerate(found if len(found) > 1 else [{"weight": 1.0}]):
+        for number, mode in enumerate(draws.info["modes"]):
             inside = directions[labels == number]
-            if len(inside):
-                estimate, (lower, upper) = unit(inside.mean(axis=0)), bounds(inside, level)
-            else:  # found by the search, but visited by no draw that was kept
-                estimate, lower, upper = unit(np.array(mode["direction"], dtype=float)), np.nan, np.nan
+            estimate, (lower, upper) = unit(inside.mean(axis=0)), bounds(inside, level)
             head = {"mode": number, "weight": mode["weight"], "draws": len(inside)}
             body = {"predictor": record.design.predictors, "estimate": estimate, "lower": lower, "upper": upper}
             parts.append(pd.DataFrame(head | body))
-        tables.append(pd.concat(parts).assign(mixed=len(found) < 2 or bool(draws.info["modes_mixed"])))
+        tables.append(pd.concat(parts).assign(mixed=draws.info["modes_mixed"]))
     return stack(record, tables)
 
 

@@ -40,13 +40,23 @@ def quantile_draws(record: Record, draws: Draws, columns: np.ndarray, thin: int 
     return record.design.scaling.restore_y(draws.quantile(x, z if z.shape[1] else None, thin=thin))
 
 
-def chunks(positions: np.ndarray, draws: Draws) -> Iterator[np.ndarray]:
-    size = max(1, CHUNK_CELLS // count(draws))
-    return (positions[start : start + size] for start in range(0, len(positions), size))
+def chunks(record: Record, draws: Draws, rows: Rows, thin: int = 1) -> Iterator[np.ndarray]:
+    """Positions of the complete rows, a chunk at a time.
+
+    Any row outside the fitted range costs its chunk a solve for each draw, so rows go in the order of their index.
+    """
+    index = index_values(record, rows.columns, index_estimate(draws))[rows.complete]
+    order, size = rows.complete[np.argsort(index, kind="stable")], max(1, CHUNK_CELLS * thin // count(draws))
+    return (order[start : start + size] for start in range(0, len(order), size))
+
+
+def whole_rows(columns: np.ndarray) -> Rows:
+    """Unlabelled rows with no gaps."""
+    return Rows(columns, pd.RangeIndex(len(columns)), np.arange(len(columns)))
 
 
 def fitted_rows(record: Record) -> Rows:
-    return Rows(record.columns, record.design.rows, np.arange(len(record.columns)))
+    return whole_rows(record.columns)._replace(labels=record.design.rows)
 
 
 def read_rows(record: Record, new: Any) -> Rows:
@@ -59,7 +69,7 @@ def read_rows(record: Record, new: Any) -> Rows:
     rows = Rows(columns, labels, np.flatnonzero(complete))
     if not complete.all():
         warn(f"Missing values in {which(rows, ~complete)}: the results there are NaN. Fill them to get a number.")
-    if (outside := extrapolated(record, rows).any(axis=1)).any():
+    if (outside := extrapolated(record, rows).sum(axis=1) > 0).any():
         warn(
             f"The fit extrapolates in {which(rows, outside)}: the index lies outside its fitted range, where the "
             "link returns to its prior. The column 'extrapolated' of predict_interval marks them."
@@ -92,7 +102,7 @@ class Reach(NamedTuple):
 
     def excludes(self, record: Record, columns: np.ndarray) -> np.ndarray:
         given = index_values(record, columns, self.directions)
-        return ((given < self.low) | (given > self.high)).any(axis=1)
+        return ((given < self.low) | (given > self.high)).sum(axis=1) > 0
 
 
 def extrapolated(record: Record, rows: Rows) -> np.ndarray:
@@ -112,7 +122,7 @@ def quantiles(record: Record, rows: Rows, level: float | None = None, sort: bool
     """The posterior mean, then the lower and upper bounds if a level is given: (1 or 3, rows, taus)."""
     result = np.full((1 if level is None else 3, len(rows.labels), len(record.draws)), np.nan)
     for k, draws in enumerate(record.draws):
-        for chunk in chunks(rows.complete, draws):
+        for chunk in chunks(record, draws, rows):
             values = quantile_draws(record, draws, rows.columns[chunk])
             result[0, chunk, k] = values.mean(axis=0)
             if level is not None:
@@ -138,11 +148,17 @@ def predict_interval(record: Record, new: Any, level: float, sort: bool) -> pd.D
 
 
 def link(record: Record, level: float) -> pd.DataFrame:
-    tables = []
+    """The quantile at the typical row for each value of the estimated index: the predictors' regression on it.
+
+    Each draw's own unit index would not do. Correlated predictors give it a spread that changes from draw to draw,
+    which would stretch the curve and widen its band for no reason that predictions share.
+    """
+    x, tables = standardise(record, record.columns)[0], []
     for draws in record.draws:
-        fitted = index_values(record, record.columns, index_estimate(draws))
+        fitted = x @ index_estimate(draws)
         grid = np.linspace(fitted.min(), fitted.max(), LINK_POINTS)
+        typical = np.outer(grid, fitted @ x / (fitted @ fitted))
         # Links in different modes are functions of different indices, so they cannot be pooled.
-        values = record.design.scaling.restore_y(draws.link_at(grid)[in_heaviest_mode(draws)])
+        values = record.design.scaling.restore_y(draws.quantile(typical)[in_heaviest_mode(draws)])
         tables.append(pd.DataFrame({"index": grid} | describe_draws(values, level)))
     return stack(record, tables, noted=True)

@@ -16,7 +16,7 @@ from bqsim_jax.engine.task import require_count
 from bqsim_jax.errors import InputError
 from bqsim_jax.results.index import index_estimate
 from bqsim_jax.results.notes import index_doubt, warn
-from bqsim_jax.results.predict import Rows, quantiles
+from bqsim_jax.results.predict import quantiles, whole_rows
 from bqsim_jax.results.record import Record, tasks
 
 # Refits go in one batch unless that would take more memory than this.
@@ -68,7 +68,8 @@ def restrict(record: Record, subset: Subset) -> tuple[Design, np.ndarray]:
 def refit(record: Record, subsets: Iterator[Subset], progress: bool) -> Iterator[Refit]:
     """Fit every subset at every tau."""
     settings, taus = record.settings(), record.taus
-    size = max(1, BATCH_BYTES // (len(taus) * task_bytes(*record.design.x.shape, settings)))
+    n, p = record.columns.shape
+    size = max(1, BATCH_BYTES // (len(taus) * task_bytes(n, p, settings)))
     while batch := [(*restrict(record, subset), subset.seed) for subset in islice(subsets, size)]:
         wanted = [task for design, _, seed in batch for task in tasks(design, taus, seed)]
         results = iter(sample(wanted, settings, progress=progress))
@@ -116,7 +117,7 @@ def cross_validate(record: Record, folds: int, seed: int, progress: bool) -> pd.
     converged = np.empty((folds, len(taus)), dtype=bool)
     for k, (part, kept) in enumerate(refit(record, subsets, progress)):
         held = np.flatnonzero(fold == k)
-        predicted[held] = quantiles(part, Rows(record.columns[held][:, kept], pd.Index(held), np.arange(len(held))))[0]
+        predicted[held] = quantiles(part, whole_rows(record.columns[held][:, kept]))[0]
         constant[held] = np.quantile(part.design.y, taus, weights=part.weights, method="inverted_cdf")
         converged[k] = [draws.info["converged"] for draws in part.draws]
     warn_of_unconverged(record, converged, "folds")

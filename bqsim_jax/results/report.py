@@ -80,9 +80,9 @@ def page(given: Record) -> str:
         for tau, draws in zip(record.taus, record.draws, strict=True)
     ]
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["number"] = findings.number
     template = environment.from_string(files("bqsim_jax.results").joinpath("report.html").read_text(encoding="utf-8"))
     return template.render(
+        number=findings.number,
         response=record.design.response,
         data=summary.data_line(record),
         method=summary.method_line(record),

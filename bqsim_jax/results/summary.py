@@ -53,7 +53,7 @@ def diagnose(values: np.ndarray) -> dict[str, np.ndarray]:
 def summary(record: Record, level: float) -> pd.DataFrame:
     design = record.design
     terms = {"index": design.predictors, "index_std": design.predictors, "linear": design.linear_terms}
-    index_scales = {"index": design.scaling.x_sd, "index_std": 1.0}
+    index_scales: dict[str, np.ndarray | float] = {"index": design.scaling.x_sd, "index_std": 1.0}
     tables = []
     for draws in record.draws:
         found = variables(record, draws)

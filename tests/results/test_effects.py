@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import bqsim_jax as bq
+from bqsim_jax.results import dependence
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit extrapolates")
 
@@ -47,12 +48,19 @@ def test_gaps_are_kept_pointwise_and_reported_in_an_average(clustered_fit, trial
 def test_partial_dependence_averages_predictions(clustered_fit, trial):
     table, weights = clustered_fit.partial_dependence(["dose", "site[north]"]), 1 + np.arange(150) % 3
     dose, north = table[table["term"] == "dose"], table[table["term"] != "dose"]
-    for point in dose.iloc[::10].itertuples():
+    for point in dose.iloc[::8].itertuples():
         new = clustered_fit.predict_interval(trial.assign(dose=point.value))
         assert point.estimate == pytest.approx(np.average(new["estimate"], weights=weights))
         assert point.share_extrapolated == pytest.approx(np.average(new["extrapolated"], weights=weights))
     levels = [np.average(clustered_fit.predict(trial.assign(site=s))[0.5], weights=weights) for s in ("east", "north")]
     np.testing.assert_allclose(north["estimate"], levels)
+
+
+def test_fewer_rows_give_nearly_the_same_partial_dependence(clustered_fit, monkeypatch):
+    exact = clustered_fit.partial_dependence(["rate", "site[south]"])
+    monkeypatch.setattr(dependence, "CURVE_ROWS", 40)
+    error = clustered_fit.partial_dependence(["rate", "site[south]"])["estimate"] - exact["estimate"]
+    assert 0 < error.abs().max() < 0.2  # 40 random rows would be off by about 0.9
 
 
 @pytest.mark.parametrize("terms", ["height", [], 3, ["dose", "height"]])

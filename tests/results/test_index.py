@@ -76,7 +76,7 @@ def test_modes_are_shown_and_never_averaged(two_mode_fit):
         table = two_mode_fit.index_interval(standardised=True)
     modes = two_mode_fit.modes()
     assert list(modes.groupby("mode")["weight"].first()) == [0.7, 0.3]
-    assert list(modes.groupby("mode")["draws"].first()) == [280, 120]
+    assert list(modes.groupby("mode")["draws"].first()) == [140, 60]
     heavy, light = (modes.loc[modes["mode"] == k, "estimate"].to_numpy() for k in (0, 1))
     np.testing.assert_allclose(table["estimate"], heavy)
     assert abs(heavy @ light) < 0.5

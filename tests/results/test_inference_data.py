@@ -41,7 +41,7 @@ def test_a_large_log_likelihood_is_built_only_when_asked(clustered_fit, monkeypa
     with pytest.warns(bq.FitWarning, match="log_likelihood=True"):
         assert not hasattr(clustered_fit.to_arviz(), "log_likelihood")
     assert not hasattr(clustered_fit.to_arviz(log_likelihood=False), "log_likelihood")
-    assert clustered_fit.to_arviz(log_likelihood=True).log_likelihood["y"].shape == (2, 200, 1, 150)
+    assert clustered_fit.to_arviz(log_likelihood=True).log_likelihood["y"].shape == (2, 100, 1, 150)
 
 
 @pytest.mark.parametrize("tau", [0.7, "0.5", [0.5], float("nan")])

@@ -79,13 +79,13 @@ def test_results_depend_on_neither_chunks_nor_column_order(trial_fit, trial, mon
 
 
 def test_memory_does_not_grow_with_rows_times_draws(clustered_fit, trial, monkeypatch):
-    monkeypatch.setattr(predict, "CHUNK_CELLS", 40_000)
+    monkeypatch.setattr(predict, "CHUNK_CELLS", 20_000)
     new = trial.sample(20_000, replace=True, random_state=0)
     tracemalloc.start()
     clustered_fit.predict_interval(new)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 0.25 * len(new) * 400 * 8
+    assert peak < 0.4 * len(new) * 200 * 8
 
 
 def test_the_link_recovers_the_truth(trial_fit, trial):
@@ -94,6 +94,17 @@ def test_the_link_recovers_the_truth(trial_fit, trial):
     truth = 50 + 10 * np.tanh(u) + (trial["median"] - 50 - 10 * np.tanh(trial["u"])).mean()
     inner = link["index"].abs() < 1.5
     assert (abs(link["estimate"] - truth) < link["upper"] - link["lower"])[inner].mean() > 0.9
+
+
+def test_the_link_is_the_curve_that_predictions_follow(trial_fit, trial):
+    link, index = (
+        trial_fit.link().query("tau == 0.9"),
+        trial_fit.pointwise_effects(trial[:9]).query("tau == 0.9")["index"][::5],
+    )
+    sites = np.column_stack([trial["site"] == "north", trial["site"] == "south"])
+    linear = (sites[:9] - sites.mean(axis=0)) @ trial_fit.effects().query("tau == 0.9")["estimate"][3:]
+    gap = trial_fit.predict(trial[:9])[0.9] - linear - np.interp(index, link["index"], link["estimate"])
+    assert np.abs(gap).max() < 0.1  # the link spans 20
 
 
 def test_share_below_counts_weighted_rows_under_the_curve(clustered_fit, trial):

@@ -36,18 +36,18 @@ def test_folds_keep_groups_whole_and_balance_weight(clustered_fit, trial_fit, se
 
 
 def test_cross_validation_is_one_batch_and_measures_held_out_loss(clustered_fit, trial, batches):
-    with pytest.warns(bq.FitWarning, match="5 of 5 folds did not converge"):
-        row = with_settings(clustered_fit, draws=20).cross_validate(progress=False).iloc[0]
+    with pytest.warns(bq.FitWarning, match="10 of 10 folds did not converge"):
+        row = with_settings(clustered_fit, draws=20).cross_validate(10, progress=False).iloc[0]
     (tasks,) = batches
-    assert [len(task.y) for task in tasks] == [120] * 5
+    assert [len(task.y) for task in tasks] == [135] * 10
     for task in tasks:
         np.testing.assert_allclose([task.weights.mean(), task.y.std(ddof=1), *task.x.std(axis=0, ddof=1)], 1)
-        assert list(np.unique(task.groups)) == list(range(24))
+        assert list(np.unique(task.groups)) == list(range(27))
     best = np.average(np.abs(trial["score"] - trial["median"]) / 2, weights=1 + np.arange(150) % 3)
     assert best - row["se"] < row["check_loss"] < 1.5 * best < row["constant_loss"] / 2
     assert 0.5 < row["se"] / (0.3 / np.sqrt(150)) < 2.5  # the loss of standard normal noise has sd 0.3
     assert abs(row["share_below"] - 0.5) < 4 * 0.5 / np.sqrt(150)
-    assert row["unconverged"] == 5
+    assert row["unconverged"] == 10
 
 
 def test_the_bootstrap_resamples_whole_groups(clustered_fit):

@@ -42,7 +42,7 @@ def test_the_findings_are_read_off_the_tables(trial_fit, tmp_path):
     text = Page(tmp_path / "report.html").text
     dose = trial_fit.effects().query("tau == 0.5 and term == 'dose'").iloc[0]
     assert f"one more unit of dose goes with a change of +{number(dose['estimate'])}" in text
-    assert "In the index, dose, rate matter" in text
+    assert "What matters in the index, largest first: dose, rate" in text
     assert text.index("The 10% quantile") < text.index("The median") < text.index("The 90% quantile")
     assert trial_fit.importance().attrs["rule"] in text
 

@@ -42,12 +42,14 @@ def overview(record: Record, level: float, terms: list[str], remark: str) -> Fig
     title = f"Quantile{'s' * (size > 1)} of {text(record.design.response)} along a single index"
     if size == 1:
         figure = canvas(11, heights[1] + 0.9, title)
-        top, left, right = figure.add_gridspec(1, 3, width_ratios=[3, 2, 2])
+        layout = figure.add_gridspec(1, 3, width_ratios=[3, 2, 2])
+        left, right = layout[1], layout[2]
     else:
         figure = canvas(11, sum(heights) + 0.9, title)
-        top, bottom = figure.add_gridspec(2, 1, height_ratios=heights)
-        left, right = bottom.subgridspec(1, 2, width_ratios=[3, 2], wspace=0.05)
-    cells, first = top.subgridspec(rows, columns), None
+        layout = figure.add_gridspec(2, 1, height_ratios=heights)
+        bottom = layout[1].subgridspec(1, 2, width_ratios=[3, 2], wspace=0.05)
+        left, right = bottom[0], bottom[1]
+    cells, first = layout[0].subgridspec(rows, columns), None
     for k, (tau, colour) in enumerate(colour_of.items()):
         axes = style(figure.add_subplot(cells[k], sharey=first))
         axes.tick_params(labelleft=k % columns == 0)

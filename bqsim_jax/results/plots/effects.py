@@ -2,6 +2,7 @@
 
 from matplotlib.figure import Figure
 
+from bqsim_jax.results import dependence
 from bqsim_jax.results import effects as tables
 from bqsim_jax.results.plots import marks
 from bqsim_jax.results.plots.curves import SHOWN_ROWS, rows_remark
@@ -49,7 +50,7 @@ def pointwise_effects(record: Record, level: float, terms: list[str], remark: st
 
 
 def partial_dependence(record: Record, level: float, terms: list[str], remark: str) -> Figure:
-    table = tables.partial_dependence(record, terms, level)
+    table = dependence.partial_dependence(record, terms, level)
     title = f"Partial dependence of {text(record.design.response)}, with {100 * level:g}% bands"
     figure, found = panels(title, len(terms), 2.3, sharey=True)
     for axes, term in zip(found, terms, strict=True):
@@ -63,5 +64,5 @@ def partial_dependence(record: Record, level: float, terms: list[str], remark: s
                 axes.set_xlim(-0.5, 1.5)
         axes.set_title(text(term))
     tau_legend(figure, record)
-    footnote(figure, record, rows_remark(record, tables.CURVE_ROWS, "Averages are over"), remark)
+    footnote(figure, record, remark)
     return figure

@@ -50,6 +50,7 @@ def settings() -> dict[Any, Any]:
         "axes.labelcolor": MUTED,
         "axes.titlesize": 10,
         "axes.titleweight": "bold",
+        "axes.titley": 1.0,  # placing titles automatically is slow
         "axes.titlelocation": "left",
         "axes.spines.top": False,
         "axes.spines.right": False,
@@ -112,6 +113,7 @@ def panels(title: str, size: int, height: float = 2.6, *, sharey: bool = False) 
     found: list[Axes] = []
     for k in range(size):
         found.append(style(figure.add_subplot(rows, columns, k + 1, sharey=found[0] if sharey and found else None)))
+        found[-1].tick_params(labelleft=not sharey or k % columns == 0)
     return figure, found
 
 

@@ -1,0 +1,57 @@
+"""Partial dependence: the quantile as one term runs over its range, averaged over the other terms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bqsim_jax.engine.draws import Draws
+from bqsim_jax.results.effects import term_positions, with_value
+from bqsim_jax.results.index import index_estimate, stack
+from bqsim_jax.results.predict import Reach, chunks, index_values, quantile_draws, whole_rows
+from bqsim_jax.results.record import Record, count, describe_draws
+
+# A curve costs points x rows x draws link values, so each of the three is capped.
+CURVE_POINTS, CURVE_ROWS, CURVE_DRAWS = 17, 150, 250
+# A curve leaves out this share of a term's values at each end, where a few outliers would take most of the grid.
+CURVE_TRIM = 0.01
+
+
+def curve_grid(values: np.ndarray) -> np.ndarray:
+    distinct = np.unique(values)
+    if len(distinct) <= CURVE_POINTS:
+        return distinct
+    low, high = np.quantile(values, [CURVE_TRIM, 1 - CURVE_TRIM])
+    return np.linspace(low, high, CURVE_POINTS) if low < high else np.linspace(distinct[0], distinct[-1], CURVE_POINTS)
+
+
+def background(record: Record, draws: Draws, j: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows that stand for all the fitted rows once term j is set, and their weights.
+
+    They lie at even quantiles of the rest of the index, which is far more accurate than a random sample. Linear terms
+    enter an average through their means alone.
+    """
+    columns, weights = record.columns, record.weights / record.weights.sum()
+    if len(columns) <= CURVE_ROWS:
+        return columns, weights
+    order = np.argsort(index_values(record, with_value(record, columns, j, 0), index_estimate(draws)), kind="stable")
+    chosen = columns[order[np.searchsorted(np.cumsum(weights[order]), (np.arange(CURVE_ROWS) + 0.5) / CURVE_ROWS)]]
+    chosen[:, len(record.design.predictors) :] = weights @ record.design.z
+    return chosen, np.full(CURVE_ROWS, 1 / CURVE_ROWS)
+
+
+def curve(record: Record, draws: Draws, j: int, level: float) -> pd.DataFrame:
+    grid, (columns, weights) = curve_grid(record.columns[:, j]), background(record, draws, j)
+    rows = whole_rows(np.vstack([with_value(record, columns, j, value) for value in grid]))
+    averaging = np.kron(np.eye(len(grid)), weights[:, None])
+    thin = -(-count(draws) // CURVE_DRAWS)
+    parts = [
+        quantile_draws(record, draws, rows.columns[c], thin) @ averaging[c] for c in chunks(record, draws, rows, thin)
+    ]
+    share = {"share_extrapolated": Reach.of(record, draws).excludes(record, rows.columns) @ averaging}
+    return pd.DataFrame({"term": record.terms[j], "value": grid} | describe_draws(np.sum(parts, axis=0), level) | share)
+
+
+def partial_dependence(record: Record, terms: str | Sequence[str] | None, level: float) -> pd.DataFrame:
+    chosen = term_positions(record.terms, terms)
+    return stack(record, [pd.concat([curve(record, draws, j, level) for j in chosen]) for draws in record.draws])

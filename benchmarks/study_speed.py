@@ -24,7 +24,7 @@ from benchmarks.paper.run import machine
 from bqsim_jax.engine.threads import thread_count
 
 RESULT = Path(__file__).parent / "results" / "study_speed.json"
-# Memory holds draws, not sweeps, so the memory runs keep a study's usual number of draws from the fewest sweeps.
+# The two memory runs fit 1,100 data sets between them, so they use small data and short chains.
 MEMORY_RUN = {"n": 100, "warmup": 100, "draws": 250}
 
 
@@ -82,7 +82,10 @@ def main() -> None:
     if not quick:
         result = {"machine": machine(), "protocol": paper | {"cell_seconds": scaled}, "study": ours}
         RESULT.parent.mkdir(exist_ok=True)
-        RESULT.write_text(json.dumps(result | {"peak_megabytes": peaks, "memory_ratio": ratio}, indent=1) + "\n")
+        RESULT.write_text(
+            json.dumps(result | {"peak_megabytes": peaks, "memory_run": MEMORY_RUN, "memory_ratio": ratio}, indent=1)
+            + "\n"
+        )
 
 
 if __name__ == "__main__":

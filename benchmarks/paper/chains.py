@@ -42,6 +42,7 @@ def traces(draws: Draws, design: Design) -> Figure:
         for chain, colour in zip(chains, (BLUE, RED), strict=True):
             panel.plot(sweeps, chain[sweeps], color=colour, linewidth=0.5, alpha=0.8)
         panel.set(title=name, xlabel="sweep after warm-up", yscale="log" if name in ("gamma", "lambda") else "linear")
+        panel.minorticks_off()
     return figure
 
 
@@ -81,9 +82,11 @@ def links(draws: Draws, design: Design, data: Sample) -> Figure:
 def write_figures(run: Run) -> None:
     data = example1(np.random.default_rng(0), ROWS, TAU)
     design = prepare(data.x, data.y)
-    task = replace(tasks(design, [TAU], (0,))[0], starts=STARTS)
+    (task,) = tasks(design, [TAU], (0,))
+    # The uncollapsed sampler would take too long to get from those starts to the posterior.
+    wanted = dict.fromkeys(SAMPLERS, task) | {"collapsed": replace(task, starts=STARTS)}
     warmup, kept = run.size((2000, 10_000), (100, 200))
-    found = {name: sample([task], Settings(resolve("paper"), name, 2, warmup, kept))[0] for name in SAMPLERS}
+    found = {name: sample([wanted[name]], Settings(resolve("paper"), name, 2, warmup, kept))[0] for name in SAMPLERS}
     indices = {name: _index(draws, design) for name, draws in found.items()}
     run.write_figure("traces", traces(found["collapsed"], design))
     run.write_figure("autocorrelation", autocorrelations(indices))

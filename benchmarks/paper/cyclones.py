@@ -46,7 +46,7 @@ def _binned(panel: Axes, along: pd.Series, response: pd.Series, tau: float) -> N
 
 
 def curves(fit: Fit, rival: QsimFit, storms: pd.DataFrame) -> Figure:
-    title = "Cyclones: quantiles of wind speed along the index (dots: sample quantiles in six bins)"
+    title = "Cyclones: fitted wind speed, and sample quantiles in six bins"
     figure, axes = grid(title, 2, len(fit.taus), size=(2.3, 2.2))
     x = (storms[PREDICTORS] - storms[PREDICTORS].mean()) / storms[PREDICTORS].std()
     ours, links = _by_tau(fit.index_interval(standardised=True), "estimate"), fit.link()
@@ -104,7 +104,7 @@ def write_cyclones(run: Run) -> bool:
     except (bq.InputError, OSError) as error:
         print(f"Skipped: {error}")
         return False
-    data = storms[PREDICTORS], storms[RESPONSE], run.size(TAUS, TAUS[:3])
+    data = storms[PREDICTORS], storms[RESPONSE], run.size(TAUS, (0.75,))
     fit = bq.fit(*data, model="paper", **run.size({"draws": 2500}, run.sampling))
     rival = bq.qsim(*data)
     means = fit.posterior["index_std"].mean(("chain", "draw")).transpose("predictor", "tau").to_pandas()

@@ -47,6 +47,7 @@ def agreement(cells: pd.DataFrame) -> Figure:
         panel.plot(ends, ends, color=MUTED, linewidth=0.8, label="equal")
         panel.plot(ends, CLOSE * ends, color=MUTED, linewidth=0.8, linestyle=":", label=f"{CLOSE} times")
         panel.set(xscale="log", yscale="log", xlabel=label, ylabel="BQSIM, here")
+        panel.minorticks_off()
     axes[0, 0].legend(fontsize=8)
     return figure
 

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from bqsim_jax.engine.diagnostics import ess
-from bqsim_jax.engine.draws import Draws
-from bqsim_jax.engine.run import sample
 from matplotlib.figure import Figure
 from scipy.signal import correlate
 
 from benchmarks.paper.drawing import BLUE, GREEN, RED, grid
 from benchmarks.paper.run import Run
 from bqsim_jax.data.design import Design, prepare
+from bqsim_jax.engine.diagnostics import ess
+from bqsim_jax.engine.draws import Draws
+from bqsim_jax.engine.run import sample
 from bqsim_jax.engine.task import Settings
 from bqsim_jax.model.spec import resolve
 from bqsim_jax.results.index import index_draws, index_estimate

@@ -11,6 +11,7 @@ from bqsim_jax.model.spec import Model, link_mean_variances
 
 # Bumps this far apart, reaching this far past the data, give the GP's covariance to 1e-8.
 BUMP_STEP, BUMP_MARGIN = 0.35, 2.3
+BUMP_HEIGHT = np.sqrt(2 * BUMP_STEP / np.sqrt(np.pi))  # gives the sum a variance of 1
 # So eta is matched up to noise of this variance, relative to gamma.
 JITTER = 1e-8
 # Terms that a series needs for each kernel unit of its half-width, and besides. It then errs by under 1e-4.
@@ -20,40 +21,55 @@ WIDEST_SHARE = 0.002
 # Only a link that has turned into noise needs more terms. Its series is then a smoothed one, and the fit says so.
 MOST_TERMS = 512
 WIDEST = MOST_TERMS / 4
+# Bumps evaluated at once, over rows and draws, so that they stay in cache.
+BLOCK_CELLS = 2**17
 
 
-def _draw_at_nodes(
-    s: np.ndarray, eta: np.ndarray, width: float, gamma: float, mean: np.ndarray, noise: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Draw the link at the points of `s` after the first len(eta), where it is known. `mean` holds its mean's columns."""
+def _grid(width: float) -> np.ndarray:
     count = np.ceil((width + BUMP_MARGIN) / BUMP_STEP)
-    bumps = np.exp(-2 * (width * s[:, None] - BUMP_STEP * np.arange(-count, count + 1)) ** 2)
-    columns = np.hstack([np.sqrt(gamma * 2 * BUMP_STEP / np.sqrt(np.pi)) * bumps, mean])
-    known, size = columns[: len(eta)], columns.shape[1]
+    return BUMP_STEP * np.arange(-count, count + 1)
+
+
+def _condition(columns: np.ndarray, eta: np.ndarray, noise: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw `heights @ columns` past its first entries, given that those are eta. Arrays are led by the draw."""
+    known, wanted = np.split(columns, [eta.shape[1]], axis=2)
+    noise, size = noise[:, None, None], columns.shape[1]
     # Least squares on perturbed data and a perturbed prior is a draw from the conditional.
-    pull = (eta + np.sqrt(noise) * rng.standard_normal(len(eta))) @ known + noise * rng.standard_normal(size)
-    return columns[len(eta) :] @ np.linalg.solve(known.T @ known + noise * np.eye(size), pull)
+    perturbed = eta[..., None] + np.sqrt(noise) * rng.standard_normal((*eta.shape, 1))
+    pull = known @ perturbed + noise * rng.standard_normal((len(eta), size, 1))
+    return (np.linalg.solve(known @ known.mT + noise * np.eye(size), pull).mT @ wanted)[:, 0]
 
 
 def draw_series(
     x: np.ndarray, values: dict[str, np.ndarray], eta: np.ndarray, model: Model, nugget: float, rng: np.random.Generator
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The `link`, `link_centre`, `link_reach` and `spread` of each draw; and its series' error over the GP's sd."""
-    index = values["beta"] @ x.T
-    low, high = index.min(axis=-1), index.max(axis=-1)
-    centre, reach, spread = (high + low) / 2, (high - low) / 2, index.std(axis=-1, ddof=1)
+    shape, n = eta.shape[:2], len(x)
+    index, sd = values["beta"].reshape(-1, x.shape[1]) @ x.T, np.sqrt(values["gamma"]).reshape(-1, 1)
+    low, high = index.min(axis=1, keepdims=True), index.max(axis=1, keepdims=True)
+    centre, reach, spread = (high + low) / 2, (high - low) / 2, index.std(axis=1, ddof=1, keepdims=True)
     units = int(np.ceil(np.quantile(reach, 1 - WIDEST_SHARE)))
     size = min(TERMS_PER_UNIT * units + SPARE_TERMS, MOST_TERMS)
     nodes, project = chebyshev.projection(size)
-    level_sd, slope_sd = np.sqrt(link_mean_variances(model))
 
-    at_nodes = np.empty((*reach.shape, len(nodes)))
-    for draw in np.ndindex(reach.shape):
-        s, gamma = np.concatenate([(index[draw] - centre[draw]) / reach[draw], nodes]), values["gamma"][draw]
-        mean = np.stack([np.full_like(s, level_sd), slope_sd * (centre[draw] + reach[draw] * s) / spread[draw]], axis=1)
-        noise = nugget + gamma * (JITTER if reach[draw] <= WIDEST else 1)
-        at_nodes[draw] = _draw_at_nodes(s, eta[draw], min(reach[draw], WIDEST), gamma, mean, noise, rng)
+    # Work in units of the GP's sd. A link too rough for any series is smoothed, and its roughness counts as noise.
+    points, scaled_eta = np.hstack([index, centre + reach * nodes]), eta.reshape(-1, n) / sd
+    width, too_rough = np.minimum(reach, WIDEST), reach[:, 0] > WIDEST
+    noise = nugget / sd[:, 0] ** 2 + np.where(too_rough, 1, JITTER)
+    level_sd, slope_sd = np.sqrt(link_mean_variances(model))
+    at_nodes = np.empty((len(sd), len(nodes)))
+    step = max(1, BLOCK_CELLS // (points.shape[1] * len(_grid(width.max()))))
+    for first in range(0, len(sd), step):
+        part = slice(first, first + step)
+        t = (points[part] - centre[part]) * width[part] / reach[part]
+        columns = BUMP_HEIGHT * np.exp(-2 * (t[:, None] - _grid(width[part].max())[:, None]) ** 2)
+        if level_sd or slope_sd:
+            mean = np.stack([np.full_like(t, level_sd), slope_sd * points[part] / spread[part]], axis=1)
+            columns = np.concatenate([columns, mean / sd[part, None]], axis=1)
+        at_nodes[part] = _condition(columns, scaled_eta[part], noise[part], rng)
+
     link = at_nodes @ project.T
-    error = np.abs(at_nodes - link @ chebyshev.basis(nodes, size)).max(axis=-1) / np.sqrt(values["gamma"])
-    series = {"link": link, "link_centre": centre, "link_reach": reach, "spread": spread}
-    return series, np.where(reach <= WIDEST, error, 1.0)
+    error = np.where(too_rough, 1.0, np.abs(at_nodes - link @ chebyshev.basis(nodes, size)).max(axis=1))
+    series = {"link_centre": centre, "link_reach": reach, "spread": spread}
+    series = {name: value.reshape(shape) for name, value in series.items()}
+    return series | {"link": (sd * link).reshape(*shape, size)}, error.reshape(shape)

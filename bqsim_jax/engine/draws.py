@@ -59,33 +59,39 @@ class Draws:
         values = _series(self._pooled("link", thin), s)
         outside = np.abs(s) > 1
         if outside.any() and not self.info["clamped"]:
-            names = ("link", "link_centre", "link_reach", "gamma", "spread")
-            columns = [self._pooled(name, thin) for name in names]
             # One deviate a draw, whatever the rows: each row then has its exact distribution, and curves are smooth.
             deviates = np.random.default_rng(0).standard_normal(self.values["gamma"].size)[::thin]
-            for draw in np.flatnonzero(outside.any(axis=1)):
-                mean, sd = self._beyond(t[draw, outside[draw]], *(column[draw] for column in columns))
-                values[draw, outside[draw]] = mean + sd * deviates[draw]
+            affected = np.flatnonzero(outside.any(axis=1))
+            step = max(1, BLOCK_CELLS // (outside.any(axis=0).sum() + 8 * self.values["link"].shape[-1]))
+            for first in range(0, len(affected), step):
+                draws = affected[first : first + step]
+                cells = np.ix_(draws, np.flatnonzero(outside[draws].any(axis=0)))
+                mean, sd = self._beyond(t[cells], draws * thin)
+                values[cells] = np.where(outside[cells], mean + sd * deviates[draws, None], values[cells])
         return values
 
-    def _beyond(
-        self, t: np.ndarray, link: np.ndarray, centre: float, reach: float, gamma: float, spread: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The GP's mean and sd at t, given the coefficients of one draw."""
+    def _beyond(self, t: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The GP's mean and sd at each draw's row of t, given that draw's coefficients."""
+        link = self._pooled("link", 1)[draws]
+        centre, reach, gamma, spread = (
+            self._pooled(name, 1)[draws, None] for name in ("link_centre", "link_reach", "gamma", "spread")
+        )
         level_variance, slope_variance = self.info["mean_variances"]
-        nodes, project = chebyshev.projection(len(link))
+        nodes, project = chebyshev.projection(link.shape[1])
         nodes = centre + reach * nodes
-        points = np.concatenate([nodes, t])
-        kernel = gamma * np.exp(-((nodes[:, None] - points) ** 2)) + level_variance
-        kernel += slope_variance / spread**2 * np.outer(nodes, points)
-        cross = project @ kernel
-        covariance = cross[:, : len(nodes)] @ project.T
-        covariance += JITTER * covariance.diagonal().max() * np.eye(len(link))
-        solved = np.linalg.solve(covariance, cross[:, len(nodes) :])
-        prior_variance = gamma + level_variance + slope_variance * (t / spread) ** 2
-        variance = prior_variance - np.sum(solved * cross[:, len(nodes) :], axis=0)
+
+        def with_coefficients(points: np.ndarray) -> np.ndarray:
+            """The prior covariance of the coefficients with the link at these points."""
+            smooth = project @ np.exp(-((nodes[:, :, None] - points[:, None]) ** 2))
+            line = (nodes @ project.T * slope_variance / spread**2)[..., None] * points[:, None]
+            return gamma[..., None] * smooth + line + level_variance * project.sum(axis=1)[:, None]
+
+        covariance, cross = with_coefficients(nodes) @ project.T, with_coefficients(t)
+        covariance += JITTER * covariance.max(axis=(1, 2), keepdims=True) * np.eye(link.shape[1])
+        solved = np.linalg.solve(covariance, cross)
+        variance = gamma + level_variance + slope_variance * (t / spread) ** 2 - np.sum(solved * cross, axis=1)
         offset = self.info["prior_mean"]
-        return offset + link @ solved - offset * solved[0], np.sqrt(np.maximum(variance, 0))
+        return offset * (1 - solved[:, 0]) + (link[:, None] @ solved)[:, 0], np.sqrt(np.maximum(variance, 0))
 
 
 def _series(coefficients: np.ndarray, s: np.ndarray) -> np.ndarray:

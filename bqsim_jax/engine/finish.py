@@ -77,7 +77,7 @@ def _gain_over_flat(prepared: Prepared, draws: Draws) -> float:
     flat = _check_loss(partial - level, problem.tau) @ weight
     if problem.free_scale:
         return float(len(problem.y) * np.log(problem.scale(flat) / problem.scale(fitted)))
-    return float(flat - fitted)
+    return float((flat - fitted) / problem.scale(fitted))
 
 
 def finish(
@@ -116,7 +116,9 @@ def finish(
 
 def _restore_level(task: Task, prepared: Prepared, draws: Draws, rng: np.random.Generator) -> None:
     """Move a calibrated curve to the response's own level, and draw the ALD scale that fits its residuals."""
-    draws.values["link"][..., 0] += prepared.offset
+    draws.values["link"][..., 0] += prepared.offset + prepared.level_sd * rng.standard_normal(
+        draws.values["gamma"].shape
+    )
     draws.info["prior_mean"] = prepared.offset
     model, rows = prepared.problem.model, slice(None, None, -(-len(task.y) // CURVE_ROWS))
     thin = -(-draws.values["gamma"].size // CURVE_DRAWS)

@@ -27,7 +27,11 @@ _unknown_options: set[str] = set()
 def signature(program: Program, *arguments: Any) -> Hashable:
     """What two calls must share to share a compiled program."""
     leaves, structure = jax.tree.flatten(arguments)
-    return program, structure, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+    return (
+        program,
+        structure,
+        tuple((np.shape(leaf), leaf.dtype if hasattr(leaf, "dtype") else type(leaf)) for leaf in leaves),
+    )
 
 
 def _compile_for_cpu(lowered: Any) -> Any:

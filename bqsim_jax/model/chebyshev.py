@@ -38,7 +38,15 @@ def series(coefficients: Any, s: Any) -> Any:
 
 def basis(s: np.ndarray, size: int) -> np.ndarray:
     """T_0(s), ..., T_{size-1}(s) along a new first axis."""
-    return np.moveaxis(np.polynomial.chebyshev.chebvander(s, size - 1), -1, 0)
+    terms = np.empty((max(size, 2), *s.shape))
+    terms[0], terms[1] = 1, s
+    last = 1
+    while last < size - 1:  # T_{k+j} = 2 T_k T_j - T_{k-j} doubles the terms known
+        count = min(last, size - 1 - last)
+        new = np.multiply(terms[1 : count + 1], 2 * terms[last], out=terms[last + 1 : last + count + 1])
+        new -= terms[last - count : last][::-1]
+        last += count
+    return terms[:size]
 
 
 @cache
@@ -93,7 +101,7 @@ def prior_factor(width: float, size: int) -> np.ndarray:
     log_width, factor, _ = table(size)
     place = np.clip((np.log(width) - log_width[0]) / SPACING, 1, len(log_width) - 3)
     cell = int(place)
-    return np.tensordot(cubic_weights(place - cell), factor[cell - 1 : cell + 3], 1)
+    return (cubic_weights(place - cell) @ factor[cell - 1 : cell + 3].reshape(4, -1)).reshape(size, size)
 
 
 def kernel_error(width: np.ndarray | float, size: int) -> np.ndarray:

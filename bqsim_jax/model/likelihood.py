@@ -1,8 +1,8 @@
 """The working likelihood: the check loss, perhaps with its kink rounded.
 
 Under the paper's model the log likelihood is -n log(sigma) - sum(weight * loss) / sigma with band 0: each row is
-asymmetric Laplace with scale sigma / weight. Under the calibrated model sigma is 1 in the likelihood and in the prior
-on beta, and the weights carry the learning rate.
+asymmetric Laplace with scale sigma / weight. Under the calibrated model sigma is held at a constant
+and the weights carry the learning rate.
 """
 
 from typing import NamedTuple

@@ -8,6 +8,9 @@ from bqsim_jax.model.priors import NAMED, Prior, require_positive
 
 # Prior sd of a constant added to the link under the calibrated model, in sds of the response.
 LEVEL_SD = 2.0
+# The calibrated model holds sigma here, and its row weights carry the learning rate. The value matters only as the
+# unit of the prior on beta: it is small enough that this prior does not push the link towards roughness as p grows.
+FIXED_SIGMA = 0.01
 
 
 @dataclass(frozen=True)

@@ -36,20 +36,15 @@ def current_anchor(target: Target, state: State) -> Anchor:
     return jax.tree.map(lambda stack: stack[state.label if len(stack) > 1 else 0], target.anchors)
 
 
-def likelihood_scale(state: State, model: Model) -> Array | float:
-    """What divides the loss: sigma in the paper's model, and 1 in the calibrated one."""
-    return 1.0 if model.calibrated else state.sigma
-
-
 def unit_direction(target: Target, v: Array) -> tuple[Array, Array]:
     """v scaled so that the index has sd 1, and the variance of x'v."""
     variance = v @ (target.gram @ v)
     return v * lax.rsqrt(variance), variance
 
 
-def xi_scale(state: State, model: Model) -> Array:
+def xi_scale(state: State) -> Array:
     """The factor that takes a unit direction to the prior's xi = beta * lam / sigma."""
-    return jnp.exp(state.hyper[0]) * state.lam / likelihood_scale(state, model)
+    return jnp.exp(state.hyper[0]) * state.lam / state.sigma
 
 
 def log_claims(target: Target, direction: Array) -> Array:
@@ -64,14 +59,14 @@ def log_direction_density(target: Target, state: State, v: Array, model: Model) 
     """Log prior of v given the rest of the state, with the auxiliary density of its length."""
     direction, variance = unit_direction(target, v)
     radial = 0.5 * ((target.stiffness - len(v)) * jnp.log(variance) - target.stiffness * variance)
-    return radial + prior_of(model).log_density(direction * xi_scale(state, model), state.local, target.gram)
+    return radial + prior_of(model).log_density(direction * xi_scale(state), state.local, target.gram)
 
 
 def log_density(target: Target, state: State, loss: Array, model: Model) -> Array:
     """The terms of the log posterior that depend on `latent`, given the loss there."""
     p = len(target.gram)
     v, white = state.latent[:p], state.latent[p:]
-    value = log_direction_density(target, state, v, model) - 0.5 * white @ white - loss / likelihood_scale(state, model)
+    value = log_direction_density(target, state, v, model) - 0.5 * white @ white - loss / state.sigma
     if len(state.log_step) > 1:
         value += log_claims(target, unit_direction(target, v)[0])[state.label]
     return value
@@ -102,7 +97,7 @@ def make_frame(target: Target, state: State, model: Model) -> Frame:
     anchor = current_anchor(target, state)
     prior = np.r_[np.zeros(p), np.ones(width - p)]
     if prior_of(model).has_local:
-        prior += jnp.pad(1 / jnp.maximum(state.local / xi_scale(state, model) ** 2, SMALLEST_VARIANCE), (0, width - p))
+        prior += jnp.pad(1 / jnp.maximum(state.local / xi_scale(state) ** 2, SMALLEST_VARIANCE), (0, width - p))
     precision = to_position.T @ (anchor.precision @ to_position) + np.eye(width) * prior[None]
     root = lax.linalg.cholesky(precision, symmetrize_input=False)
     outputs = jnp.concatenate([to_position, np.eye(width)[p:]]).T

@@ -14,17 +14,20 @@ MOST_STEPS = 48
 # One step in this share is much shorter than the tuned one, which frees a chain from the neck of a funnel.
 CAUTIOUS_SHARE = 0.04
 CAUTIOUS_FACTOR = 0.25
-# The kinks in the loss make the energy error grow with the step, not its square, so a lowish rate pays.
-TARGET_ACCEPTANCE = 0.72
+TARGET_ACCEPTANCE = 0.8
 LONGEST_STEP = 1.2
+# A step may be this much longer than the tuned one, so that a whole number of them fills the trajectory.
+STRETCH = 1.25
+# The force rounds each kink over this share of what a step moves a fitted value. It halves the energy error.
+SOFTNESS = 0.9
 
 
-def _force(target: Target, walker: Walker, coordinates: Array, model: Model) -> Array:
-    """The gradient of the log posterior in the frame's coordinates."""
+def _force(target: Target, walker: Walker, coordinates: Array, step: Array, model: Model) -> Array:
+    """The gradient of the log posterior, slightly smoothed, in the frame's coordinates."""
     p, state, axes = len(target.gram), walker.state, walker.frame.axes
     v, coefficients, white = jnp.split(coordinates @ axes, [p, len(walker.position)])
     direction, variance = geometry.unit_direction(target, v)
-    descent = loss_descent(target, direction, coefficients) / geometry.likelihood_scale(state, model)
+    descent = loss_descent(target, direction, coefficients, SOFTNESS * step * target.fitted_sd) / state.sigma
     on_v = (descent[:p] - (direction @ descent[:p]) * (target.gram @ direction)) * lax.rsqrt(variance)
     on_v += jax.grad(geometry.log_direction_density, argnums=2)(target, state, v, model)
     return axes @ jnp.concatenate([on_v, descent[p:], -white])
@@ -40,16 +43,22 @@ def move_index_and_link(target: Target, walker: Walker, noise: Noise, model: Mod
     tuned = jnp.exp(jnp.sum(jnp.where(mine, state.log_step, 0)))
     duration = geometry.current_anchor(target, state).duration * (0.75 + 0.5 * noise.uniform[HMC_DURATION])
     steps = jnp.clip(jnp.round(duration / tuned), 1, MOST_STEPS).astype(jnp.int32)
-    step = tuned * jnp.where(jitter < CAUTIOUS_SHARE, CAUTIOUS_FACTOR, 0.8 + 0.4 * jitter)
+    step = jnp.minimum(duration / steps, STRETCH * tuned) * jnp.where(jitter < CAUTIOUS_SHARE, CAUTIOUS_FACTOR, 1)
 
-    # Drift, kick, drift: one force a step, and none to carry from sweep to sweep.
-    def leapfrog(_: Array, phase: Array) -> Array:
-        momentum = phase[1] + step * _force(target, walker, phase[0], model)
-        return jnp.stack([phase[0] + step * momentum, momentum])
+    # Turn, kick, turn. Under the stand-in alone the motion is a rotation about its centre, which is followed exactly;
+    # kicks supply the rest of the force. Each turn is by about half the step, in a form that needs no sine.
+    centre, tangent = walker.frame.centre, step / 4
+    cosine, sine = (1 - tangent**2) / (1 + tangent**2), 2 * tangent / (1 + tangent**2)
 
-    phase = jnp.stack([walker.coordinates + step / 2 * noise.momentum, noise.momentum])
-    ahead, momentum = lax.fori_loop(0, steps, leapfrog, phase)
-    proposed = geometry.locate(target, state, walker.frame, ahead - step / 2 * momentum)
+    def turn(offset: Array, momentum: Array) -> tuple[Array, Array]:
+        return cosine * offset + sine * momentum, cosine * momentum - sine * offset
+
+    def leapfrog(_: Array, phase: tuple[Array, Array]) -> tuple[Array, Array]:
+        offset, momentum = turn(*phase)
+        return turn(offset, momentum + step * (_force(target, walker, centre + offset, step, model) + offset))
+
+    offset, momentum = lax.fori_loop(0, steps, leapfrog, (walker.coordinates - centre, noise.momentum))
+    proposed = geometry.locate(target, state, walker.frame, centre + offset)
     log_ratio = (
         geometry.log_density(target, proposed.state, proposed.loss, model)
         - geometry.log_density(target, state, walker.loss, model)

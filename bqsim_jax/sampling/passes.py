@@ -64,21 +64,21 @@ def _products(size: int) -> tuple[int, np.ndarray]:
     return stride, np.linalg.inv(products)
 
 
-def loss_descent(target: Target, direction: Array, coefficients: Array) -> Array:
-    """Minus the gradient of `total_loss` in the direction and the coefficients, joined.
+def loss_descent(target: Target, direction: Array, coefficients: Array, softness: Array) -> Array:
+    """Minus the gradient of `total_loss` in the direction and the coefficients, joined, with bands of at least `softness`.
 
     Single precision is enough whatever the fit's own: a leapfrog step is reversible and keeps volume under any force.
     """
     size = target.factors.shape[-1]
     stride, unmix = _products(size)
     slopes = chebyshev.derivative(size)[:-1] @ coefficients[:size]
-    single, direction, coefficients, slopes, tau = jax.tree.map(
-        lambda a: a.astype(jnp.float32), (target.rows, direction, coefficients, slopes, target.tau)
+    single, direction, coefficients, slopes, tau, softness = jax.tree.map(
+        lambda a: a.astype(jnp.float32), (target.rows, direction, coefficients, slopes, target.tau, softness)
     )
 
     def term(rows: Rows) -> Array:
         s, residual = _residual(rows, direction, coefficients)
-        score = rows.weight * loss_slope(residual, tau, rows.band)
+        score = rows.weight * loss_slope(residual, tau, jnp.maximum(rows.band, softness))
         # Two short recurrences and one product cost far less than stacking all m terms.
         fine, coarse_s = _first_terms(s, stride)
         coarse = _first_terms(coarse_s, size // stride)[0] * score[None]

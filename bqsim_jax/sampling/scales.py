@@ -13,8 +13,8 @@ from bqsim_jax.sampling.state import LAM_ACCEPT, SIGMA_ACCEPT, Noise, State, Tar
 LAM_STEP = 2.0
 
 
-def _xi(target: Target, state: State, model: Model) -> Array:
-    return geometry.unit_direction(target, state.latent[: len(target.gram)])[0] * geometry.xi_scale(state, model)
+def _xi(target: Target, state: State) -> Array:
+    return geometry.unit_direction(target, state.latent[: len(target.gram)])[0] * geometry.xi_scale(state)
 
 
 def move_sigma(state: State, loss: Array, noise: Noise, model: Model) -> State:
@@ -31,7 +31,7 @@ def move_sigma(state: State, loss: Array, noise: Noise, model: Model) -> State:
 
 def move_lam(target: Target, state: State, noise: Noise, model: Model) -> State:
     """Leave p(lam | beta, sigma) invariant: a gamma draw under the lasso, else a random walk on log lam."""
-    prior, xi = prior_of(model), _xi(target, state, model)
+    prior, xi = prior_of(model), _xi(target, state)
     if type(prior) is Lasso:
         return state._replace(lam=noise.gamma[1] / (prior.b_lam + jnp.sum(jnp.abs(xi)) / state.lam))
 
@@ -49,4 +49,4 @@ def move_local(target: Target, state: State, noise: Noise, model: Model) -> Stat
     if not prior_of(model).has_local:
         return state
     key = jax.random.wrap_key_data(noise.key, impl="threefry2x32")
-    return state._replace(local=prior_of(model).update_local(key, _xi(target, state, model), state.local))
+    return state._replace(local=prior_of(model).update_local(key, _xi(target, state), state.local))

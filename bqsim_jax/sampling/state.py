@@ -47,6 +47,7 @@ class Target(NamedTuple):
     gram: Array  # (p, p) covariance of the predictors
     reach: Array  # () half-width of the basis' interval, in sds of the index
     stiffness: Array  # () sd(x'v)^2 ~ Gamma(stiffness / 2, rate stiffness / 2); at least p
+    fitted_sd: Array  # () posterior sd of a typical fitted value
     factors: Array  # (grid, m, m) chebyshev.table(m).factor
     anchors: Anchor  # stacked along a first axis
 

@@ -52,7 +52,7 @@ def _peak(problem: Problem, survey: Survey, sampled: Sampled, rows: np.ndarray) 
     broad = np.sum(covariance[:p, :p] * gram) > BROAD_ANGLE**2
     mean[:p] = unit(mean[:p], gram)
 
-    sigma = float(np.median(sampled.sigma[rows])) if problem.free_scale else 1.0
+    sigma = float(np.median(sampled.sigma[rows]))
     points = _some(positions, BROAD_POINTS) if broad and len(problem.y) <= standins.CHUNK else mean[None]
     blur = covariance if len(points) == 1 else covariance / 2
     parts = [
@@ -99,5 +99,5 @@ def better_layout(problem: Problem, survey: Survey, sampled: Sampled, largest_ba
     allowed = allowed_error(problem, survey.peaks[0], sampled.hyper[:, 1])
     smallest = layout.size if enough else min([*(size for size in layouts.SIZES if size > layout.size), largest_basis])
     spreads, sizes = np.exp(sampled.hyper[:, 0]), range(smallest, largest_basis + 1)
-    new = layouts.choose(problem.x, gram, directions, spreads, allowed, sizes, least_reach=layout.reach)
+    new = layouts.choose(problem.cloud, directions, spreads, allowed, sizes, least_reach=layout.reach)
     return Survey(new, [relocate(problem, peak, layout, new) for peak in survey.peaks])

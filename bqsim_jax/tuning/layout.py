@@ -1,6 +1,7 @@
 """Where the link's basis sits on the index, and how many terms it has."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,22 +36,31 @@ class Layout:
         return (x @ directions.T - self.shift @ directions.T) / self.reach
 
 
+class Cloud(NamedTuple):
+    """The predictors, as a layout sees them."""
+
+    x: np.ndarray
+    gram: np.ndarray
+    may_shift: bool  # False under a linear mean, whose origin is that of x
+
+
 def unit(v: np.ndarray, gram: np.ndarray) -> np.ndarray:
     """Scale directions, along the last axis, so that their indices have sd 1."""
-    return v / np.sqrt(np.maximum(np.sum(v @ gram * v, axis=-1, keepdims=True), np.finfo(float).tiny))
+    return v / np.sqrt(np.maximum((v @ gram * v).sum(axis=-1, keepdims=True), 1e-300))
 
 
-def cover(x: np.ndarray, gram: np.ndarray, directions: np.ndarray, size: int, bulk_only: bool) -> Layout:
+def cover(cloud: Cloud, directions: np.ndarray, size: int, bulk_only: bool) -> Layout:
     """An interval that holds the index of every row, or of the bulk, along each of the unit directions."""
+    x, gram, may_shift = cloud
     share = np.ceil(TAIL_SHARE * len(x) / 2) / (len(x) - 1) if bulk_only else 0.0
     ends = np.array([np.quantile(x @ d, [share, 1 - share]) if share else _ends(x @ d) for d in directions])
     # Centre the interval if that is shorter. The shift acts through x, so that a mirrored index has a mirrored interval.
     options = []
-    for shift in (np.zeros(len(gram)), ends.mean() * gram @ unit(directions.mean(axis=0), gram)):
+    for shift in (np.zeros(len(gram)), may_shift * ends.mean() * gram @ unit(directions.mean(axis=0), gram)):
         options.append((MARGIN * np.abs(ends - (directions @ shift)[:, None]).max(), shift))
     reach, shift = min(options, key=lambda option: option[0])
     if bulk_only and reach < 1e-6:  # nearly every row is the same, so there is no bulk to speak of
-        return cover(x, gram, directions, size, False)
+        return cover(cloud, directions, size, False)
     return Layout(shift, reach, size, bulk_only)
 
 
@@ -76,8 +86,7 @@ def size_needed(widths: np.ndarray, allowed: float, largest: float) -> float:
 
 
 def choose(
-    x: np.ndarray,
-    gram: np.ndarray,
+    cloud: Cloud,
     directions: np.ndarray,
     spreads: np.ndarray,
     allowed: float,
@@ -85,11 +94,11 @@ def choose(
     least_reach: float = 0.0,
 ) -> Layout:
     """The layout for a posterior with these directions and these sds of x'beta, with a size in the range."""
-    layout = cover(x, gram, directions, 0, False)
+    layout = cover(cloud, directions, 0, False)
     layout = replace(layout, reach=max(layout.reach, least_reach))
     size = size_needed(spreads * layout.reach, allowed, sizes[-1])
     if size > min(TAIL_SIZE, sizes[-1]):
-        bulk = cover(x, gram, directions, 0, True)
+        bulk = cover(cloud, directions, 0, True)
         if layout.reach > HEAVY_RATIO * bulk.reach:
             size = min(size_needed(spreads * bulk.reach, allowed, sizes[-1]), sizes[-1])
             size = max(size, min(TAIL_SIZE, sizes[-1]))

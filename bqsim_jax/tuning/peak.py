@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bqsim_jax.model import chebyshev
-from bqsim_jax.model.spec import prior_of
+from bqsim_jax.model.spec import FIXED_SIGMA, prior_of
 from bqsim_jax.tuning import standin as standins
 from bqsim_jax.tuning.layout import Layout, unit
 from bqsim_jax.tuning.standin import Problem, Standin
@@ -101,7 +101,9 @@ def climb(problem: Problem, layout: Layout, direction: np.ndarray, near: Peak | 
         held = standins.hold_direction(likelihood, problem.gram @ v, prior, spring)
         renewed = step in renewals
         if renewed:
-            knee = prior_of(problem.model).b_lam * (1.0 if problem.model.calibrated else sigma) / np.abs(v).sum()
+            knee = (
+                prior_of(problem.model).b_lam * (FIXED_SIGMA if problem.model.calibrated else sigma) / np.abs(v).sum()
+            )
             hyper_mean, hyper_covariance, log_prior = standins.hyper_posterior(problem, layout, held, knee)
             matrix = standins.to_position(problem, layout, hyper_mean)
         root = np.linalg.cholesky(standins.latent_precision(held, matrix, p))
@@ -128,7 +130,7 @@ def climb(problem: Problem, layout: Layout, direction: np.ndarray, near: Peak | 
         floor = max(COOLING * floor, least)
         if gain < SMALL_GAIN and step >= renewals[-1]:
             break
-    fit = -n * np.log(sigma) if problem.free_scale else -expansion.loss
+    fit = -n * np.log(sigma) if problem.free_scale else -expansion.loss / sigma
     # What the data determine costs half a unit each in the averaged loss, which the determinant counts already.
     determined = np.sum(axes.T @ axes * likelihood.precision)
     volume = (

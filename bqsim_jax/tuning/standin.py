@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bqsim_jax.model import chebyshev
-from bqsim_jax.model.spec import Model, log_gamma_density, log_roughness_penalty, prior_of
+from bqsim_jax.model.spec import FIXED_SIGMA, Model, log_gamma_density, log_roughness_penalty, prior_of
 from bqsim_jax.sampling.geometry import fixed_columns
-from bqsim_jax.tuning.layout import Layout, unit
+from bqsim_jax.tuning.layout import Cloud, Layout, unit
 
 CHUNK = 8192  # rows at a time, so that memory does not grow with n times m
 # The loss is smoothed by a logistic kernel, whose scale is this times the sd that it stands for.
@@ -37,9 +37,14 @@ class Problem:
     gram: np.ndarray
     free_scale: bool  # sigma divides the loss, and is unknown
 
+    @property
+    def cloud(self) -> Cloud:
+        """The predictors, for choosing a layout."""
+        return Cloud(self.x, self.gram, not self.model.linear_mean)
+
     def scale(self, loss: float) -> float:
         """A typical sigma, given the summed loss."""
-        return (loss + self.model.b_sigma) / (len(self.y) + self.model.a_sigma) if self.free_scale else 1.0
+        return (loss + self.model.b_sigma) / (len(self.y) + self.model.a_sigma) if self.free_scale else FIXED_SIGMA
 
 
 class Standin(NamedTuple):
@@ -87,19 +92,30 @@ def smoothed_loss(residual: np.ndarray, tau: float, blur: np.ndarray) -> np.ndar
     return residual * (tau - (residual < 0)) + scale * np.log1p(np.exp(-np.abs(residual) / scale))
 
 
+def smoothed_slopes(residual: np.ndarray, tau: float, blur: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first and second derivatives of `smoothed_loss`."""
+    lean = np.tanh(residual / (2 * LOGISTIC_SCALE * blur))
+    return tau - 0.5 + lean / 2, (1 - lean**2) / (4 * LOGISTIC_SCALE * blur)
+
+
+def fitted_variance(covariance: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """The variance of each fitted value, to first order."""
+    return np.maximum(np.einsum("ij,ij->j", covariance @ gradients, gradients), 1e-30)
+
+
 def expand(problem: Problem, layout: Layout, position: np.ndarray, covariance: np.ndarray, floor: float) -> Expansion:
     """Expand the loss, averaged over this covariance of the position and over further noise of sd `floor`."""
     loss, descent, curvature = 0.0, np.zeros_like(position), np.zeros_like(covariance)
     blurs = np.empty(len(problem.y))
     for rows, residual, gradients in linearise(problem, layout, position):
         weight = problem.weight[rows]
-        variance = np.maximum(np.einsum("ij,ij->j", covariance @ gradients, gradients), 0)
+        variance = fitted_variance(covariance, gradients)
         blurs[rows] = blur = np.sqrt(variance + problem.band[rows] ** 2 / 3 + floor**2)
-        lean = np.tanh(residual / (2 * LOGISTIC_SCALE * blur))
-        density = weight * (1 - lean**2) / (4 * LOGISTIC_SCALE * blur)
+        slope, density = smoothed_slopes(residual, problem.tau, blur)
+        density *= weight
         pooled = weight**2 * density.sum() / (weight @ weight)
         loss += weight @ smoothed_loss(residual, problem.tau, blur)
-        descent += gradients @ (weight * (problem.tau - 0.5 + lean / 2))
+        descent += gradients @ (weight * slope)
         curvature += (gradients * (density + POOLED_SHARE * (pooled - density))) @ gradients.T
     return Expansion(loss, descent, curvature, blurs)
 

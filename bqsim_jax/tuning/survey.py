@@ -47,37 +47,36 @@ def _best_distinct(peaks: list[Peak], gram: np.ndarray) -> list[Peak]:
     return kept
 
 
-def settle(problem: Problem, directions: np.ndarray, sizes: range) -> Survey:
-    """Climb from each unit direction, and again in a better layout for as long as the peaks call for one."""
-    x, gram = problem.x, problem.gram
-    layout = layouts.cover(x, gram, directions, sizes[0], False)
-    bulk = layouts.cover(x, gram, directions, sizes[0], True)
-    if layout.reach > layouts.HEAVY_RATIO * bulk.reach:  # so long an interval could hide a link that bends
-        layout = bulk
-    wanted = layout
-    for _ in layouts.SIZES:
-        layout = wanted
-        peaks = _best_distinct([climb(problem, layout, direction) for direction in directions], gram)
-        directions, best = np.array([peak.direction(gram) for peak in peaks]), peaks[0]
-        spreads = np.exp(best.hyper_mean[0] + np.sqrt(best.hyper_covariance[0, 0]) * SPREAD_DEVIATES)
-        allowed = allowed_error(problem, best, best.hyper_mean[1])
-        wanted = layouts.choose(x, gram, _probes(problem, peaks), spreads, allowed, range(layout.size, sizes.stop))
-        if wanted.size == layout.size and (wanted.clamped or not layout.clamped):
-            break
-    return Survey(wanted, [relocate(problem, peak, layout, wanted) for peak in peaks])
-
-
 def relocate(problem: Problem, peak: Peak, old: Layout, new: Layout) -> Peak:
     """The same peak in another layout."""
     return climb(problem, new, peak.direction(problem.gram), peak.moved(problem.gram, old, new))
 
 
-def survey(problem: Problem, largest_basis: int, starts: np.ndarray | None = None) -> Survey:
-    """Search for directions, unless `starts` gives them, and settle on the best."""
-    if starts is None:
-        sparse = prior_of(problem.model).has_local
-        found = search(problem.x, problem.y, problem.z, problem.weight, problem.tau, MOST_PEAKS, sparse)
-        starts = found.directions[found.scores > -SCORE_GAP]
-    sizes = range(min(layouts.SIZES[0], largest_basis), largest_basis + 1)
-    layout, peaks = settle(problem, unit(starts, problem.gram), sizes)
-    return Survey(layout, peaks[:MOST_PEAKS])
+def _wanted_layout(problem: Problem, found: Survey, largest_basis: int) -> Layout:
+    best = found.peaks[0]
+    spreads = np.exp(best.hyper_mean[0] + np.sqrt(best.hyper_covariance[0, 0]) * SPREAD_DEVIATES)
+    allowed, sizes = allowed_error(problem, best, best.hyper_mean[1]), range(found.layout.size, largest_basis + 1)
+    return layouts.choose(problem.cloud, _probes(problem, found.peaks), spreads, allowed, sizes)
+
+
+def settle(problem: Problem, found: Survey, largest_basis: int) -> Survey:
+    """Climb again from each peak in the layout that the peaks call for, and go on while the basis grows."""
+    while True:
+        old, new = found.layout, _wanted_layout(problem, found, largest_basis)
+        peaks = _best_distinct([relocate(problem, peak, old, new) for peak in found.peaks], problem.gram)
+        found = Survey(new, peaks)
+        if new.size == old.size and (new.clamped or not old.clamped):
+            return found
+
+
+def survey(problem: Problem, largest_basis: int) -> Survey:
+    """Search for directions, climb from each, and choose a layout for the best."""
+    gram, size = problem.gram, min(layouts.SIZES[0], largest_basis)
+    sparse = prior_of(problem.model).has_local
+    found = search(problem.x, problem.y, problem.z, problem.weight, problem.tau, MOST_PEAKS, sparse)
+    directions = unit(found.directions[found.scores > -SCORE_GAP], gram)
+    layout, bulk = (layouts.cover(problem.cloud, directions, size, bulk_only) for bulk_only in (False, True))
+    if layout.reach > layouts.HEAVY_RATIO * bulk.reach:  # so long an interval could hide a link that bends
+        layout = bulk
+    peaks = _best_distinct([climb(problem, layout, direction) for direction in directions], gram)
+    return settle(problem, Survey(layout, peaks), largest_basis)

@@ -15,7 +15,7 @@ CHUNK_ROWS = 1024  # a chunk's basis then fits in a core's own cache
 # Padded sizes of a single chunk. Data sets that share one share a compiled program.
 PADDED_ROWS = (128, 256, 512, 768, CHUNK_ROWS)
 # A little over a quarter turn of a standard normal's orbit, after which draws are uncorrelated or better.
-DURATION = 1.9
+DURATION = 2.1
 LONGEST_DURATION = 8.0
 FIRST_STEP = 0.45
 HYPER_WIDENING = 1.1
@@ -57,6 +57,11 @@ def _anchor(problem: Problem, layout: Layout, peak: Peak, spring: float, active:
     return Anchor(peak.direction(problem.gram), *held, peak.hyper_mean, scale, duration, float(active))
 
 
+def _fitted_sd(peak: Peak, p: int) -> float:
+    """The posterior sd of a typical fitted value. The first Chebyshev term is 1, so its precision sums the weights."""
+    return float(np.sqrt(np.sum(peak.covariance * peak.standin.precision) / peak.standin.precision[p, p]))
+
+
 def make_target(problem: Problem, survey: Survey, rows: Rows) -> Target:
     """The sampler's view of a problem. It has one slot for anchors, or MOST_PEAKS."""
     layout, peaks = survey
@@ -66,8 +71,11 @@ def make_target(problem: Problem, survey: Survey, rows: Rows) -> Target:
     n = len(problem.y)
     scalars = (np.int32(-(-n // rows.y.shape[1])), np.float64(problem.tau))
     stacked = Anchor(*(np.array(column) for column in zip(*anchors, strict=True)))
+    fitted_sd = np.float64(min(_fitted_sd(peak, len(problem.gram)) for peak in peaks))
     factors = chebyshev.table(layout.size).factor
-    return Target(rows, *scalars, problem.gram, np.float64(layout.reach), np.float64(spring), factors, stacked)
+    return Target(
+        rows, *scalars, problem.gram, np.float64(layout.reach), np.float64(spring), fitted_sd, factors, stacked
+    )
 
 
 def nearest_anchor(target: Target, v: np.ndarray) -> tuple[int, float]:
@@ -95,12 +103,11 @@ def first_state(
     pull = (peak.standin.pull @ matrix)[p:] - precision[p:, :p] @ v
     white = np.linalg.solve(root.T, np.linalg.solve(root, pull) + rng.standard_normal(len(pull)))
 
-    sigma = 1.0 if model.calibrated else peak.sigma
     size = np.abs(v).mean()
     local = (v / size) ** 2 + np.diagonal(peak.covariance)[:p] / size**2 if prior_of(model).has_local else np.ones(p)
     log_step = np.full(len(target.anchors.active), np.log(FIRST_STEP))
-    lam = sigma / (np.exp(hyper[0]) * size)
-    return State(np.r_[v, white], hyper, np.float64(sigma), lam, local, np.int32(label), log_step)
+    lam = peak.sigma / (np.exp(hyper[0]) * size)
+    return State(np.r_[v, white], hyper, np.float64(peak.sigma), lam, local, np.int32(label), log_step)
 
 
 def retarget(state: State, old: Target, new: Target, mirror: np.ndarray) -> State:

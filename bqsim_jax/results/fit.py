@@ -50,7 +50,7 @@ class Fit:
     @cached_property
     def posterior(self) -> xr.Dataset:
         """The draws. Every variable is led by (chain, draw, tau)."""
-        from bqsim_jax.results.datasets import posterior
+        from bqsim_jax.results.xarrays import posterior
 
         return posterior(self._record)
 

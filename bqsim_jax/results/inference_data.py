@@ -5,7 +5,7 @@ from typing import Any
 import arviz as az
 import xarray as xr
 
-from bqsim_jax.results import datasets
+from bqsim_jax.results import xarrays
 from bqsim_jax.results.notes import warn
 from bqsim_jax.results.record import Record, count
 
@@ -14,7 +14,7 @@ UNASKED_CELLS = 25_000_000
 
 
 def to_arviz(record: Record, log_likelihood: bool | None) -> Any:
-    groups = datasets.groups(record)
+    groups = xarrays.groups(record)
     cells = len(record.design.y) * sum(map(count, record.draws))
     if log_likelihood is None and cells > UNASKED_CELLS:
         warn(
@@ -22,6 +22,6 @@ def to_arviz(record: Record, log_likelihood: bool | None) -> Any:
             "log_likelihood=True to build it, tau= to build less of it, or log_likelihood=False to do without."
         )
     elif log_likelihood or log_likelihood is None:
-        groups["log_likelihood"] = datasets.log_likelihood(record)
+        groups["log_likelihood"] = xarrays.log_likelihood(record)
     tree = xr.DataTree.from_dict(groups)
     return az.from_datatree(tree) if az.__version__.startswith("0.") else tree

@@ -17,7 +17,7 @@ from bqsim_jax.data.output import atomic_path
 from bqsim_jax.data.scaling import Scaling
 from bqsim_jax.engine.draws import Draws
 from bqsim_jax.errors import InputError
-from bqsim_jax.results import datasets, seal, summary
+from bqsim_jax.results import seal, summary, xarrays
 from bqsim_jax.results.predict import quantile_draws
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.row_labels import describe_rows, rebuild_rows
@@ -109,7 +109,7 @@ def check_whole(record: Record) -> None:
 
 def save(record: Record, path: str | PathLike[str]) -> None:
     root = xr.Dataset(attrs={"format": FORMAT, "format_version": FORMAT_VERSION, "package_version": __version__})
-    tree = xr.DataTree.from_dict({"/": root, **datasets.groups(record), GROUP: own_group(record)})
+    tree = xr.DataTree.from_dict({"/": root, **xarrays.groups(record), GROUP: own_group(record)})
     with atomic_path(path) as temporary:
         tree.to_netcdf(temporary, engine="h5netcdf")
         seal.seal(temporary)

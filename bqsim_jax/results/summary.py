@@ -98,7 +98,7 @@ def diagnostics(record: Record) -> pd.DataFrame:
     """How the run went at each tau."""
     keys = ("tau", "converged", "rhat", "ess", "sweeps")
     table = pd.DataFrame([{key: draws.info[key] for key in keys} | {"note": doubts(draws)} for draws in record.draws])
-    return table.astype({"rhat": float, "ess": float})
+    return table.replace({"rhat": {np.finfo(float).max: np.inf}})  # the engine's stand-in, as JSON has no infinity
 
 
 def printed(record: Record) -> str:

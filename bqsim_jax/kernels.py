@@ -188,7 +188,7 @@ def auto(
 ) -> SamplingAlgorithm:
     """The tuned sampler, with the arguments of `collapsed`.
 
-    `init` uses beta's direction only, and cannot be traced. The basis is fixed after tuning, so watch `kernel_error` in
+    `init` uses beta's direction only, up to sign, and cannot be traced. The basis is fixed, so watch `kernel_error` in
     `info`: its mean should stay under 1e-3. `info` also holds `n_steps` and the two acceptance rates.
     """
     return _tuned(_set_up("auto", x, y, tau, model, z, weights, warmup, seed))

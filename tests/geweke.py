@@ -48,8 +48,8 @@ def problem(prior="lasso", *, n=6, p=2, q=0, tau=0.3, weighted=False, calibrated
     x = stats.zscore(rng.normal(size=(n, p)) + 0.7 * rng.normal(size=(n, 1)), ddof=1)
     z = rng.normal(size=(n, q))
     weight = np.geomspace(0.4, 2.0, n) if weighted else np.ones(n)
-    band = np.linspace(0.5, 2.0, n) * calibrated
-    data = Data(x, np.zeros(n), z, weight * (3 if calibrated else 1), band, np.float64(tau))
+    band = np.linspace(0.7, 2.5, n) * calibrated
+    data = Data(x, np.zeros(n), z, weight, band, np.float64(tau))
     return Problem(data, Model(PRIORS[prior], calibrated=calibrated, linear_mean=linear_mean, **HYPER))
 
 
@@ -77,7 +77,7 @@ def draw_prior(problem, size, rng, nugget=0.0, largest_spread=np.inf):
     """`size` exact draws of every parameter, given that the sd of x'beta is under `largest_spread`."""
     model, x = problem.model, problem.data.x
     many = 20 * size
-    sigma = np.ones(many) if model.calibrated else model.b_sigma / rng.gamma(model.a_sigma, size=many)
+    sigma = np.full(many, 0.4) if model.calibrated else model.b_sigma / rng.gamma(model.a_sigma, size=many)
     lam, local, xi = draw_index_prior(model.prior, np.atleast_2d(np.corrcoef(x.T)), many, rng)
     beta = (sigma / lam)[:, None] * xi
     draws = {"beta": beta, "sigma": sigma, "lam": lam, "local": local}
@@ -171,7 +171,10 @@ def misprinted_lam(key, beta, sigma, model):
 
 def batched(function):
     """Map a function over chains, and compile it as the engine would."""
-    mapped = jax.vmap(function)
+
+    def mapped(*arguments):
+        return jax.lax.map(lambda one: function(*one), arguments)
+
     return lambda *arguments: for_one_chain(mapped, *arguments)(*arguments)
 
 

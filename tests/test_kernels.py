@@ -30,7 +30,7 @@ def test_a_kernel_runs_in_blackjaxs_loop(name):
         jax.random.key(0), kernel, 1500, initial_position=np.full(3, 0.25), transform=lambda s, i: (s.position, i)
     )
     beta = np.asarray(position["beta"][500:])
-    assert np.abs(np.mean(beta / np.linalg.norm(beta, axis=1, keepdims=True), axis=0) - INDEX).max() < 2 * INDEX_SD
+    assert np.abs(np.mean(abs(beta) / np.linalg.norm(beta, axis=1, keepdims=True), axis=0) - INDEX).max() < 2 * INDEX_SD
     assert np.mean(position["sigma"][500:]) == pytest.approx(SIGMA, rel=0.05)
     assert np.mean(np.asarray(position["eta"][500:]) > TASK.y) == pytest.approx(0.5, abs=0.03)
     assert np.mean(info["acceptance_rate"]) > 0.1

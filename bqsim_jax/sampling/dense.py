@@ -7,7 +7,7 @@ from jax.scipy.linalg import cho_solve
 
 from bqsim_jax.model.covariance import cholesky, correlation, mean_features
 from bqsim_jax.model.likelihood import Data, loss
-from bqsim_jax.model.spec import Model
+from bqsim_jax.model.spec import FIXED_SIGMA, Model
 from bqsim_jax.sampling.dense_link import move_collapsed, move_uncollapsed
 from bqsim_jax.sampling.dense_scales import draw_e, draw_lam, draw_local, draw_sigma
 from bqsim_jax.sampling.dense_state import DenseInfo, DenseState
@@ -23,7 +23,7 @@ def init(data: Data, beta: Array, model: Model) -> DenseState:
     residual = noise * cho_solve((cholesky(kernel, one, mean_features(index, model), noise), True), data.y)
     residual -= jnp.quantile(residual, data.tau)
     summed_loss = data.weight @ loss(residual, data.tau, data.band)
-    sigma = one if model.calibrated else (summed_loss + model.b_sigma) / (data.y.size + model.a_sigma)
+    sigma = FIXED_SIGMA * one if model.calibrated else (summed_loss + model.b_sigma) / (data.y.size + model.a_sigma)
     return DenseState(
         beta=beta,
         gamma=one,

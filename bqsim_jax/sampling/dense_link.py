@@ -148,7 +148,8 @@ def _settle(key: Array, new: DenseState, old: DenseState, data: Data, model: Mod
 
     def rounding(state: DenseState) -> Array:
         residual = residuals(state, data)
-        return data.weight @ (loss(residual, data.tau, data.band) - loss(residual, data.tau, 0 * data.band))
+        excess = loss(residual, data.tau, data.band) - loss(residual, data.tau, 0 * data.band)
+        return data.weight @ excess / state.sigma
 
     accept, probability = metropolis(key, rounding(old) - rounding(new))
     return _choose(accept, new, old), probability

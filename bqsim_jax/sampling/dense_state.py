@@ -14,7 +14,7 @@ class DenseState(NamedTuple):
 
     beta: Array  # (p,)
     gamma: Array  # ()
-    sigma: Array  # () stays 1 under the calibrated model
+    sigma: Array  # () held fixed under the calibrated model
     lam: Array  # ()
     local: Array  # (p,) the prior's local variances; ones if it has none
     eta: Array  # (n,) the link at the data, its mean included

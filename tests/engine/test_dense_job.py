@@ -42,6 +42,7 @@ def test_a_short_run_finds_the_curve_and_admits_it_has_not_converged(task, draws
     assert (draws.info["warmup"], draws.info["sweeps"]) == (1000, 1500)
 
 
+@pytest.mark.slow
 def test_an_open_ended_run_stops_at_its_budget_whatever_the_threads(task, monkeypatch):
     runs = []
     for threads in "12":

@@ -105,6 +105,7 @@ def test_jit_grad_and_vmap_with_traced_data(density):
     assert np.all(both(point | {"gamma": np.float64(-1)}, arguments["x"], arguments["y"], taus)[0] == -np.inf)
 
 
+@pytest.mark.slow
 def test_the_numpyro_model_simulates_a_share_tau_below_the_quantile():
     arguments, _ = case()
 

@@ -30,7 +30,7 @@ def joint_test(problem, collapsed, **options):
     return geweke.run(problem, start, step, view, nugget=0 if collapsed else NUGGET, **options)
 
 
-@pytest.mark.parametrize("collapsed", [True, False])
+@pytest.mark.parametrize("collapsed", [True, pytest.param(False, marks=slow)])
 def test_the_papers_model(collapsed):
     joint_test(geweke.problem(), collapsed).check("beta", "gamma", "eta", "sigma", "lam")
 
@@ -55,7 +55,8 @@ def test_the_calibrated_model(collapsed):
     joint_test(problem, collapsed, chains=4000).check("beta", "gamma", "eta", "theta", "lam")
 
 
-@pytest.mark.parametrize("collapsed", [True, pytest.param(False, marks=slow)])
+@slow
+@pytest.mark.parametrize("collapsed", [True, False])
 def test_the_misprinted_lambda_conditional_is_caught(collapsed, monkeypatch):
     def as_printed(key, state, data, model):
         return state._replace(lam=geweke.misprinted_lam(key, state.beta, state.sigma, model))

@@ -47,7 +47,8 @@ def make_target(problem, anchors):
     rows = pack_rows(packed, Layout(np.zeros(len(gram)), reach, SIZE), "float64")
     rows = jax.tree.map(lambda column: column[..., :8], rows)  # two rows of padding are enough
     stiffness, factors = len(gram) + 3.0, chebyshev.table(SIZE).factor
-    return Target(rows, np.int32(1), tau, gram, reach, stiffness, factors, make_anchors(gram, z.shape[1], anchors))
+    sizes = {"chunks": np.int32(1), "reach": reach, "stiffness": stiffness, "fitted_sd": 0.5}
+    return Target(rows, tau=tau, gram=gram, factors=factors, anchors=make_anchors(gram, z.shape[1], anchors), **sizes)
 
 
 def whole_sweep(target, state, noise, model):

@@ -50,7 +50,6 @@ def settings() -> dict[Any, Any]:
         "axes.labelcolor": MUTED,
         "axes.titlesize": 10,
         "axes.titleweight": "bold",
-        "axes.titley": 1.0,  # placing titles automatically is slow
         "axes.titlelocation": "left",
         "axes.spines.top": False,
         "axes.spines.right": False,

@@ -101,16 +101,16 @@ def check_arrays(x: np.ndarray, y: np.ndarray, names: Sequence[str] | None = Non
 
 def _checked_moments(x: np.ndarray, names: Sequence[str], role: str, cure: str) -> tuple[np.ndarray, np.ndarray]:
     size = np.maximum(x.max(axis=0), -x.min(axis=0))
-    for j in np.flatnonzero(~np.isfinite(size)):
+    for j in np.flatnonzero(~np.isfinite(size)).tolist():
         bad = ~np.isfinite(x[:, j])
         raise InputError(
             f"{role} {names[j]!r} has {counted(bad.sum(), 'missing (NaN) or infinite value')} ({name_rows(bad)}). "
             "Correct or remove those rows."
         )
-    for j in np.flatnonzero((size > LARGEST) | ((size > 0) & (size < SMALLEST))):
+    for j in np.flatnonzero((size > LARGEST) | ((size > 0) & (size < SMALLEST))).tolist():
         raise InputError(f"{role} {names[j]!r} has values of size {size[j]:.3g}, too extreme to square. Rescale it.")
     mean, sd = moments(x)
-    for j in np.flatnonzero(np.ptp(x, axis=0) <= ROUNDING * size):
+    for j in np.flatnonzero(np.ptp(x, axis=0) <= ROUNDING * size).tolist():
         raise InputError(f"{role} {names[j]!r} is constant (always {x[0, j]:g}). {cure}")
     return mean, sd
 

@@ -96,13 +96,10 @@ def prepare(
         outcome, index = split_formula(formula, frame, free)
     if not index.columns:
         raise InputError("The index has no predictors. Give it at least one column that is not a linear term.")
-    if set(outcome.columns) & {*index.columns, *beside.columns} == set(outcome.columns) != set():
-        raise InputError(f"The response {listing(outcome.columns)} is also among the predictors. Leave it out there.")
-    if isinstance(y, str) and formula is None and clean_name(y) in beside.columns:
-        raise InputError(f"The response {y!r} is also among the linear terms. Leave it out there.")
     columns = tuple(dict.fromkeys(index.columns + beside.columns))
     read = list(dict.fromkeys(outcome.columns + columns))
     require_columns(frame, read)
+    _check_response_apart(outcome.columns, vectors.get("y"), columns, frame)
 
     keep, notes = _rows_to_keep([*(frame[name] for name in read), *vectors.values()], vectors.get("weights"), missing)
     check_row_count(int(keep.sum()), " ".join(notes))
@@ -161,6 +158,16 @@ def _linear_recipe(linear: Any, frame: pd.DataFrame) -> tuple[pd.DataFrame, Reci
             raise InputError(f"linear has a column {name!r} that differs from the data's {name!r}. Rename one.")
     joined = pd.concat([frame, extra.loc[:, ~extra.columns.isin(frame.columns)]], axis=1)
     return joined, Terms.of_columns(list(extra.columns), joined)
+
+
+def _check_response_apart(
+    sources: Sequence[str], y: pd.Series | None, columns: Sequence[str], frame: pd.DataFrame
+) -> None:
+    """Refuse a response that the predictors hold, as after `fit(frame, frame["y"])`."""
+    if y is not None and y.name in columns and y.equals(frame[y.name]):
+        sources = [str(y.name)]
+    if sources and set(sources) <= set(columns):
+        raise InputError(f"The response {listing(sources)} is also among the predictors. Leave it out there.")
 
 
 def _rows_to_keep(

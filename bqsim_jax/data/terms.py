@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +19,7 @@ AS_FACTOR = ("C", "factor", "as.factor")
 TREATMENT = ("Treatment", "contr.treatment")
 # Text that spells at most this many whole numbers is a set of codes, such as "4", "6" and "8" cylinders.
 MOST_CODES = 20
-NAME = re.compile(r"""("[^"]*"|'[^']*')|\bv(\d+)\b""")  # a column, unless inside quotes
+NAME = re.compile(r"""("[^"]*"|'[^']*')|\bv(\d+)\b(?!\s*(?:\(|=(?!=)))""")  # a column: not quoted, called or set
 
 
 def mostly_numbers(numeric: np.ndarray, counts: np.ndarray) -> bool:
@@ -32,7 +32,8 @@ def read_column(column: pd.Series) -> Factor:
     number = Factor.column(str(column.name))
     if isinstance(column.dtype, pd.CategoricalDtype):
         return replace(number, kind="levels")
-    if column.dtype.kind not in "OUS" or not any(isinstance(cell, str) for cell in column.to_numpy(object)):
+    kinds = set(map(type, column.to_numpy(object))) if column.dtype.kind in "OUS" else set()
+    if not any(issubclass(kind, str) for kind in kinds) or not all(issubclass(kind, Hashable) for kind in kinds):
         return number
     counts = column.value_counts()
     values = parse_numbers(counts.index.to_series())

@@ -12,7 +12,6 @@ import bqsim_jax as bq
 from bqsim_jax.cli import main
 
 FORMULA = "score ~ dose + rate + log(noise)"  # with `site` beside it, the shape of `trial_fit`
-BQSIM = [sys.executable, "-m", "bqsim_jax"]
 
 
 @pytest.fixture(autouse=True)
@@ -104,8 +103,11 @@ def test_help_imports_nothing_heavy():
 @pytest.mark.slow
 def test_ctrl_c_ends_a_fit_cleanly():
     arguments = ["fit", "data.csv", FORMULA, "--warmup", "100000000"]
-    restore = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}  # background jobs ignore it
-    with subprocess.Popen([*BQSIM, *arguments], stderr=subprocess.PIPE, **restore) as process:
+    code = (  # a background job, as in CI, starts with Ctrl-C ignored
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "runpy.run_module('bqsim_jax', run_name='__main__')"
+    )
+    with subprocess.Popen([sys.executable, "-c", code, *arguments], stderr=subprocess.PIPE) as process:
         try:
             assert process.stderr.read(1)  # the progress bar has started
             process.send_signal(signal.SIGINT)

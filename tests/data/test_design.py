@@ -75,6 +75,8 @@ def test_bad_values_are_named_with_and_without_a_formula(frame, change, message)
         (lambda f: prepare("y ~ a + b", f, linear="b"), "not in both"),
         (lambda f: prepare("y ~ a + b", f, linear="I(a + b)"), "exactly collinear"),
         (lambda f: prepare(f[["y", "a"]], "y", linear=["y"]), "also among"),
+        (lambda f: prepare(f[["y", "a"]], f.y), "also among"),
+        (lambda f: prepare("y ~ a + b", f.assign(b=[[1]] * 59 + ["x"])), "'b' has text"),
         (lambda f: prepare(f[ABC], f.y, linear=f[["a"]] * 2), "differs"),
         (lambda f: prepare("y ~ a", f.to_numpy()), "needs a data frame"),
     ],

@@ -109,7 +109,8 @@ class Grid:
         return row if len(row) >= len(self.names) else [*row, *[""] * (len(self.names) - len(row))]
 
     def _body(self) -> Iterator[tuple[int, Row]]:
-        least, last, blanks, labelled = len(self.names), (0, ()), 0, set()
+        least, blanks, labelled = len(self.names), 0, set()
+        last: tuple[int, Row] = (0, ())
         for number, row in enumerate(islice(self._rows(), self._top, None), self._top + 1):
             if _blank(row):
                 check_limit(self.path, number, 2 * MOST_ROWS, "rows")

@@ -1,0 +1,50 @@
+"""Data that trip other quantile regressions, fitted from end to end."""
+
+import numpy as np
+import pytest
+
+import bqsim_jax as bq
+
+pytestmark = pytest.mark.filterwarnings("ignore::bqsim_jax.FitWarning")
+SHORT = {"chains": 2, "draws": 200, "progress": False}
+NOISE_SD = 0.2
+
+
+def sample(n, p):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, p))
+    return x, np.tanh(x[:, 0] + x[:, 1]), NOISE_SD * rng.normal(size=n)
+
+
+def error(fit, truth):
+    return np.mean(np.abs(fit.predict().to_numpy()[:, 0] - truth))
+
+
+@pytest.mark.parametrize(
+    "change", [lambda x: x * [1e-8, 1e8, 1], lambda x: x.astype(np.float32), lambda x: np.round(x * 1000).astype(int)]
+)
+def test_units_and_types_do_not_matter(change):
+    x, median, noise = sample(120, 3)
+    assert error(bq.fit(change(x), median + noise, **SHORT), median) < NOISE_SD / 2
+
+
+def test_repeated_rows():
+    x, median, noise = sample(120, 3)
+    rows = np.arange(120) // 4
+    assert error(bq.fit(x[rows], median[rows] + noise, **SHORT), median[rows]) < NOISE_SD / 2
+
+
+def test_a_mostly_tied_response_is_fitted_with_a_warning():
+    x, median, noise = sample(120, 3)
+    y = np.maximum(median + noise, 0.5)
+    with pytest.warns(bq.FitWarning, match="tie|same value"):
+        fit = bq.fit(x, y, **SHORT)
+    assert error(fit, np.maximum(median, 0.5)) < NOISE_SD / 2
+
+
+@pytest.mark.slow
+def test_more_predictors_than_rows():
+    x, median, noise = sample(30, 40)
+    fit = bq.fit(x, median + noise, **SHORT)
+    assert np.isfinite(fit.index_interval()[["estimate", "lower", "upper"]]).all(axis=None)
+    assert error(fit, median) < np.mean(np.abs(median))  # better than no predictors

@@ -33,7 +33,7 @@ from bqsim_jax.model.spec import Model, prior_of
 from bqsim_jax.sampling import dense, geometry
 from bqsim_jax.sampling.keyed import draw_noise
 from bqsim_jax.sampling.state import Walker
-from bqsim_jax.sampling.sweep import sweep
+from bqsim_jax.sampling.sweep import Record, sweep
 from bqsim_jax.tuning import dense_steps
 from bqsim_jax.tuning.calibration import Prepared, prepare
 from bqsim_jax.tuning.target import first_state
@@ -118,7 +118,7 @@ def _tuned(setup: _Setup) -> SamplingAlgorithm:
     chains = Chains(problem, setup.prepared.survey, setup.settings, setup.rngs, None)
     threads.run_jobs([warm_up(chains, schedule.warmup_sweeps(setup.settings))], Progress(False, 1, 0))
     target, layout, (n, p) = jax.tree.map(jnp.asarray, chains.target), chains.survey.layout, problem.x.shape
-    table, start = chebyshev.table(layout.size), jax.jit(lambda state: geometry.start(target, state, model))
+    start = jax.jit(lambda state: geometry.start(target, state, model))
 
     def first(beta: Array) -> Walker:
         if isinstance(beta, jax.core.Tracer):
@@ -127,9 +127,10 @@ def _tuned(setup: _Setup) -> SamplingAlgorithm:
         return start(state._replace(log_step=np.median([tuned.log_step for tuned in chains.states], axis=0)))
 
     def advance(key: Array, walker: Walker) -> tuple[Walker, dict[str, Array]]:
-        walker, record = sweep(target, walker, draw_noise(key, walker.state, n, model), model)
+        walker, row = sweep(target, walker, draw_noise(key, walker.state, n, model), model)
+        record = Record(*row[: len(Record._fields)])
         info = {name: getattr(record, name) for name in ("acceptance_rate", "hyper_acceptance_rate", "n_steps")}
-        error = jnp.interp(record.log_spread + np.log(layout.reach), table.log_width, table.error)
+        error = jnp.exp(jnp.interp(record.log_spread + np.log(layout.reach), *chebyshev.error_curve(layout.size)))
         return walker, info | {"kernel_error": error}
 
     def read(walker: Walker) -> dict[str, Array]:

@@ -3,14 +3,15 @@
 import os
 from collections.abc import Sequence
 from contextlib import closing
+from functools import cache
 
 import jax
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from bqsim_jax.engine import devices, threads
 from bqsim_jax.engine.draws import Draws
 from bqsim_jax.engine.progress import Progress
-from bqsim_jax.engine.request import Job
+from bqsim_jax.engine.request import Job, Result
 from bqsim_jax.engine.schedule import kept_draws, warmup_sweeps
 from bqsim_jax.engine.task import Settings, Task
 from bqsim_jax.engine.tuned_job import tuned_job
@@ -38,15 +39,30 @@ def _job(task: Task, settings: Settings) -> Job[Draws]:
     return dense_job(task, settings)
 
 
-def sample(tasks: Sequence[Task], settings: Settings, *, progress: bool = False) -> list[Draws]:
-    """Run every task: on a CPU with a thread for each core, and elsewhere under `vmap`, sharded over the devices."""
+def batched() -> bool:
+    """Whether jobs run under `vmap`: on an accelerator, or where BQSIM_BATCH asks for it."""
     forced = os.environ.get("BQSIM_BATCH")
     if forced not in (None, "", "vmap"):
         raise InputError(f'BQSIM_BATCH must be "vmap" or unset, not {forced!r}.')
-    runner = devices if forced or jax.default_backend() != "cpu" else threads
-    sweeps = settings.chains * sum(warmup_sweeps(settings) + kept_draws(settings, len(task.y)) for task in tasks)
-    # LAPACK must be loaded before its threads can be limited. Split over threads, its sums would depend on their number.
-    import scipy.linalg  # noqa: F401
+    return bool(forced) or jax.default_backend() != "cpu"
 
-    with threadpool_limits(1, "blas"), closing(Progress(progress, len(tasks), sweeps)) as bar:
-        return runner.run_jobs([_job(task, settings) for task in tasks], bar)
+
+def run_jobs(jobs: Sequence[Job[Result]], progress: bool = False, sweeps: int = 0) -> list[Result]:
+    """Run jobs to their ends: on a CPU with a thread for each core, and elsewhere sharded over the devices."""
+    runner = devices if batched() else threads
+    with _blas().limit(limits=1), closing(Progress(progress, len(jobs), sweeps)) as bar:
+        return runner.run_jobs(jobs, bar)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    """The BLAS libraries. Split over threads, their sums would depend on the number of cores."""
+    import scipy.linalg  # noqa: F401  JAX calls this one, which must be loaded to be found
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def sample(tasks: Sequence[Task], settings: Settings, *, progress: bool = False) -> list[Draws]:
+    """Sample every task's posterior."""
+    sweeps = settings.chains * sum(warmup_sweeps(settings) + kept_draws(settings, len(task.y)) for task in tasks)
+    return run_jobs([_job(task, settings) for task in tasks], progress, sweeps)

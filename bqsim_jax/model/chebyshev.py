@@ -4,6 +4,7 @@ On an interval of half-width h in kernel units, the series' coefficients are Gau
 h alone. Its Cholesky factor is tabulated against log h once for each size of basis, and interpolated.
 """
 
+from collections.abc import Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -20,11 +21,10 @@ HIGHEST_FREQUENCY = 12.0
 
 
 class Table(NamedTuple):
-    """Cholesky factors of the coefficients' prior covariance (gamma = 1), and the kernel error that each leaves."""
+    """Cholesky factors of the coefficients' prior covariance (gamma = 1)."""
 
     log_width: np.ndarray  # (grid,) evenly spaced
     factor: np.ndarray  # (grid, m, m)
-    error: np.ndarray  # (grid,) bound on |exact - truncated kernel| over the interval
 
 
 def series(coefficients: Any, s: Any) -> Any:
@@ -64,30 +64,43 @@ def projection(size: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, matrix
 
 
+def _waves(widths: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The process as a sum of independent cosines, and then of sines: their coefficients, and what those omit.
+
+    Cosines feed the even terms and sines the odd ones, so the positive half of the nodes is enough.
+    """
+    count = size + size // 4 + 8  # enough that the sum's period exceeds the widest interval
+    frequency = (np.arange(count) + 0.5) * HIGHEST_FREQUENCY / count
+    amplitude = np.exp(-(frequency**2) / 8)
+    nodes, matrix = projection(size)
+    phase = widths[:, None, None] * frequency[:, None] * nodes[size:]
+    for parity, wave in enumerate((np.cos, np.sin)):
+        values = (amplitude / np.linalg.norm(amplitude))[:, None] * wave(phase)
+        coefficients = values @ (2 * matrix[parity::2, size:].T)
+        yield coefficients, values - coefficients @ basis(nodes[size:], size)[parity::2]
+
+
 @cache
 def table(size: int) -> Table:
     """Tabulate the prior for a basis of even `size`."""
     top = np.log(size / TERMS_AT_WALL)
     log_width = top + SPACING * np.arange(-int((top - np.log(SMALLEST_WIDTH)) / SPACING), 3)
-    # The process is a sum of independent cosines and sines. QR of their coefficients gives the Cholesky factor without
-    # squaring its condition number. Cosines feed the even terms and sines the odd ones, so half the nodes suffice.
-    count = size + size // 4 + 8
-    frequency = (np.arange(count) + 0.5) * HIGHEST_FREQUENCY / count
-    amplitude = np.exp(-(frequency**2) / 8)
-    amplitude /= np.linalg.norm(amplitude)
-    nodes, matrix = projection(size)
-    phase = np.exp(log_width)[:, None, None] * frequency[:, None] * nodes[size:]
     factor = np.zeros((len(log_width), size, size))
-    omitted = np.zeros((len(log_width), size))
-    for parity, wave in enumerate((np.cos, np.sin)):
-        values = amplitude[:, None] * wave(phase)
-        coefficients = values @ (2 * matrix[parity::2, size:].T)
-        omitted += np.sum((values - coefficients @ basis(nodes[size:], size)[parity::2]) ** 2, axis=1)
-        upper = np.linalg.qr(coefficients, mode="r")
-        signs = np.where(np.diagonal(upper, axis1=1, axis2=2) < 0, -1.0, 1.0)
-        factor[:, parity::2, parity::2] = np.swapaxes(upper, 1, 2) * signs[:, None, :]
-    path_error = np.sqrt(omitted.max(axis=1))
-    return Table(log_width, factor, np.maximum.accumulate(2 * path_error + path_error**2))
+    for cells in np.array_split(np.arange(len(log_width)), 1 + size**2 // 150):  # a few at a time, to stay in cache
+        for parity, (coefficients, _) in enumerate(_waves(np.exp(log_width[cells]), size)):
+            # QR gives the Cholesky factor without squaring its condition number.
+            upper = np.linalg.qr(coefficients, mode="r")
+            signs = np.where(np.diagonal(upper, axis1=1, axis2=2) < 0, -1.0, 1.0)
+            factor[cells, parity::2, parity::2] = np.swapaxes(upper, 1, 2) * signs[:, None, :]
+    return Table(log_width, factor)
+
+
+@cache
+def error_curve(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Log half-widths, and the log of a bound on the kernel's error there: 2 e + e^2 for paths that err by sd e."""
+    widths = np.geomspace(size / 32, size / TERMS_AT_WALL, 20)
+    variance = np.sum([np.sum(omitted**2, axis=1) for _, omitted in _waves(widths, size)], axis=0).max(axis=1)
+    return np.log(widths), np.log(np.maximum.accumulate(2 * np.sqrt(variance) + variance))
 
 
 def cubic_weights(t: Any) -> Any:
@@ -98,7 +111,7 @@ def cubic_weights(t: Any) -> Any:
 
 def prior_factor(width: float, size: int) -> np.ndarray:
     """Cholesky factor of the coefficients' covariance at one half-width, which is clipped to the table."""
-    log_width, factor, _ = table(size)
+    log_width, factor = table(size)
     place = np.clip((np.log(width) - log_width[0]) / SPACING, 1, len(log_width) - 3)
     cell = int(place)
     return (cubic_weights(place - cell) @ factor[cell - 1 : cell + 3].reshape(4, -1)).reshape(size, size)
@@ -106,5 +119,4 @@ def prior_factor(width: float, size: int) -> np.ndarray:
 
 def kernel_error(width: np.ndarray | float, size: int) -> np.ndarray:
     """Bound on the error of the kernel, relative to gamma, at these half-widths."""
-    log_width, _, error = table(size)
-    return np.exp(np.interp(np.log(width), log_width, np.log(error), right=0.0))
+    return np.exp(np.interp(np.log(width), *error_curve(size), right=0.0))

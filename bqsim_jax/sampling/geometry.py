@@ -8,6 +8,7 @@ from jax import Array, lax
 from bqsim_jax.model import chebyshev
 from bqsim_jax.model.priors import SMALLEST_VARIANCE
 from bqsim_jax.model.spec import Model, link_mean_variances, prior_of
+from bqsim_jax.sampling.fusion import one_kernel
 from bqsim_jax.sampling.passes import total_loss
 from bqsim_jax.sampling.state import Anchor, Frame, State, Target, Walker
 
@@ -78,8 +79,9 @@ def table_place(target: Target, hyper: Array) -> Array:
     return (hyper[0] + jnp.log(target.reach) - first) / chebyshev.SPACING
 
 
-def make_frame(target: Target, state: State, model: Model) -> Frame:
-    """Combine the anchor's stand-in likelihood with the prior at the state's `hyper`. Does not read `latent`."""
+@one_kernel
+def frame_parts(target: Target, state: State, model: Model) -> tuple[Array, Array, Array]:
+    """At the state's `hyper`: the map from `latent` to `position`, the stand-in's precision, and the prior's."""
     p, (grid, size, _), terms = len(target.gram), target.factors.shape, target.rows.z.shape[1]
     place = jnp.clip(table_place(target, state.hyper), 1, grid - 3)
     cell = place.astype(jnp.int32)
@@ -88,37 +90,48 @@ def make_frame(target: Target, state: State, model: Model) -> Frame:
 
     columns, powers = fixed_columns(model, size, terms)
     width = p + size + len(powers)
-    spread = np.zeros((p + size + terms, width))
-    spread[:p, :p], spread[p:, p + size :] = np.eye(p), columns
+    fixed = np.zeros((p + size + terms, width))
+    fixed[:p, :p], fixed[p:, p + size :] = np.eye(p), columns
     if powers.any():
-        spread = spread * target.reach ** np.r_[np.zeros(p + size), powers][None]
-    to_position = spread + jnp.pad(factor, ((p, terms), (p, len(powers))))
-
-    anchor = current_anchor(target, state)
+        fixed = fixed * target.reach ** np.r_[np.zeros(p + size), powers][None]
     prior = np.r_[np.zeros(p), np.ones(width - p)]
     if prior_of(model).has_local:
         prior += jnp.pad(1 / jnp.maximum(state.local / xi_scale(state) ** 2, SMALLEST_VARIANCE), (0, width - p))
-    precision = to_position.T @ (anchor.precision @ to_position) + np.eye(width) * prior[None]
+    to_position = fixed + jnp.pad(factor, ((p, terms), (p, len(powers))))
+    return to_position.T, current_anchor(target, state).precision, prior
+
+
+def factorise(to_position: Array, likelihood: Array, prior: Array) -> tuple[Array, Array]:
+    """The Cholesky factor of the precision of `latent` under the stand-in, and the factor's inverse."""
+    identity = np.eye(len(prior))
+    precision = (to_position @ likelihood) @ to_position.T + identity * prior[None]
     root = lax.linalg.cholesky(precision, symmetrize_input=False)
-    outputs = jnp.concatenate([to_position, np.eye(width)[p:]]).T
-    axes = lax.linalg.triangular_solve(root, outputs, left_side=True, lower=True)
-    centre = axes @ jnp.pad(anchor.pull, (0, width - p))
-    return Frame(axes, root, centre, -jnp.log(jnp.diagonal(root)) @ np.ones(width))
+    return root, lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+
+
+def make_frame(target: Target, state: State, to_position: Array, to_latent: Array) -> Frame:
+    """The frame of these two maps."""
+    centre = to_latent @ (to_position @ current_anchor(target, state).pull)
+    return Frame(to_latent, to_position, centre, jnp.log(jnp.diagonal(to_latent)) @ np.ones(len(centre)))
 
 
 def locate(target: Target, state: State, frame: Frame, coordinates: Array) -> Walker:
     """The walker at these coordinates of a frame. Costs one pass over the data."""
-    p = len(target.gram)
-    both = coordinates @ frame.axes
-    position, white = jnp.split(both, [len(both) - (len(coordinates) - p)])
-    loss = total_loss(target, unit_direction(target, position[:p])[0], position[p:])
-    return Walker(state._replace(latent=jnp.concatenate([position[:p], white])), frame, coordinates, position, loss)
+    p, latent = len(target.gram), coordinates @ frame.to_latent
+    position = latent @ frame.to_position
+    loss = total_loss(target, unit_direction(target, latent[:p])[0], position[p:])
+    return Walker(state._replace(latent=latent), frame, coordinates, position, loss)
+
+
+@one_kernel
+def _place(target: Target, state: State, to_position: Array, root: Array, to_latent: Array) -> Walker:
+    return locate(target, state, make_frame(target, state, to_position, to_latent), state.latent @ root)
 
 
 def start(target: Target, state: State, model: Model) -> Walker:
     """The walker of a state."""
-    frame = make_frame(target, state, model)
-    return locate(target, state, frame, state.latent @ frame.root)
+    parts = frame_parts(target, state, model)
+    return _place(target, state, parts[0], *factorise(*parts))
 
 
 def choose(accept: Array, proposed: Walker, current: Walker) -> Walker:

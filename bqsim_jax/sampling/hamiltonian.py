@@ -24,13 +24,14 @@ SOFTNESS = 0.9
 
 def _force(target: Target, walker: Walker, coordinates: Array, step: Array, model: Model) -> Array:
     """The gradient of the log posterior, slightly smoothed, in the frame's coordinates."""
-    p, state, axes = len(target.gram), walker.state, walker.frame.axes
-    v, coefficients, white = jnp.split(coordinates @ axes, [p, len(walker.position)])
+    p, state, frame = len(target.gram), walker.state, walker.frame
+    latent = coordinates @ frame.to_latent
+    v, coefficients = latent[:p], latent @ frame.to_position[:, p:]
     direction, variance = geometry.unit_direction(target, v)
     descent = loss_descent(target, direction, coefficients, SOFTNESS * step * target.fitted_sd) / state.sigma
     on_v = (descent[:p] - (direction @ descent[:p]) * (target.gram @ direction)) * lax.rsqrt(variance)
     on_v += jax.grad(geometry.log_direction_density, argnums=2)(target, state, v, model)
-    return axes @ jnp.concatenate([on_v, descent[p:], -white])
+    return frame.to_latent @ (frame.to_position[:, p:] @ descent[p:] + jnp.concatenate([on_v, -latent[p:]]))
 
 
 def move_index_and_link(target: Target, walker: Walker, noise: Noise, model: Model) -> tuple[Walker, Array, Array]:

@@ -6,6 +6,7 @@ from jax import Array
 
 from bqsim_jax.model.spec import Model, log_gamma_density, log_roughness_penalty, prior_of
 from bqsim_jax.sampling import geometry
+from bqsim_jax.sampling.fusion import one_kernel
 from bqsim_jax.sampling.state import (
     HYPER_ACCEPT,
     HYPER_KIND,
@@ -41,13 +42,10 @@ def _log_density(target: Target, walker: Walker, model: Model) -> Array:
     )
 
 
-def move_norm_and_gamma(target: Target, walker: Walker, noise: Noise, model: Model) -> tuple[Walker, Array]:
-    """Leave p(beta, gamma, lam, eta, theta | sigma, y) invariant, by one Metropolis-Hastings step.
-
-    The walker keeps its place in the frame while the frame changes. Were the anchor's stand-in exact, this would be the
-    paper's move with eta integrated out. A proposal that changes the anchor too is a jump between modes.
-    """
-    state, uniform = walker.state, noise.uniform
+@one_kernel
+def _propose(target: Target, state: State, noise: Noise, model: Model) -> tuple[State, Array, tuple[Array, ...]]:
+    """A new `hyper`, and perhaps anchor; the log ratio of the proposal's densities; and the new frame's parts."""
+    uniform = noise.uniform
     old = geometry.current_anchor(target, state)
     offset = state.hyper - old.hyper_mean
     first = offset[0] / old.hyper_scale[0, 0]
@@ -67,16 +65,39 @@ def move_norm_and_gamma(target: Target, walker: Walker, noise: Noise, model: Mod
     new = geometry.current_anchor(target, moved)
     hyper = new.hyper_mean + new.hyper_scale @ there
     moved = moved._replace(hyper=hyper, lam=state.lam * jnp.exp(state.hyper[0] - hyper[0]))
-    frame = geometry.make_frame(target, moved, model)
-    proposed = geometry.locate(target, moved, frame, walker.coordinates - walker.frame.centre + frame.centre)
-
     place = geometry.table_place(target, hyper)
+    log_proposal = jnp.where((place >= 1) & (place <= len(target.factors) - 3), log_proposal, -jnp.inf)
+    return moved, log_proposal, geometry.frame_parts(target, moved, model)
+
+
+@one_kernel
+def _decide(
+    target: Target,
+    walker: Walker,
+    moved: State,
+    maps: tuple[Array, Array],
+    log_proposal: Array,
+    noise: Noise,
+    model: Model,
+) -> tuple[Walker, Array]:
+    frame = geometry.make_frame(target, moved, *maps)
+    proposed = geometry.locate(target, moved, frame, walker.coordinates - walker.frame.centre + frame.centre)
     log_ratio = _log_density(target, proposed, model) - _log_density(target, walker, model) + log_proposal
-    log_ratio = jnp.where((place >= 1) & (place <= len(target.factors) - 3), log_ratio, -jnp.inf)
-    accept, probability = geometry.metropolis(log_ratio, uniform[HYPER_ACCEPT])
+    accept, probability = geometry.metropolis(log_ratio, noise.uniform[HYPER_ACCEPT])
     return geometry.choose(accept, proposed, walker), probability
 
 
+def move_norm_and_gamma(target: Target, walker: Walker, noise: Noise, model: Model) -> tuple[Walker, Array]:
+    """Leave p(beta, gamma, lam, eta, theta | sigma, y) invariant, by one Metropolis-Hastings step.
+
+    The walker keeps its place in the frame while the frame changes. Were the anchor's stand-in exact, this would be the
+    paper's move with eta integrated out. A proposal that changes the anchor too is a jump between modes.
+    """
+    moved, log_proposal, parts = _propose(target, walker.state, noise, model)
+    return _decide(target, walker, moved, (parts[0], geometry.factorise(*parts)[1]), log_proposal, noise, model)
+
+
+@one_kernel
 def draw_anchor(target: Target, state: State, noise: Noise, model: Model) -> State:
     """Draw the anchor from its conditional given the direction. For an anchor's negative, mirror the index and link."""
     p, anchors = len(target.gram), len(state.log_step)

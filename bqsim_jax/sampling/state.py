@@ -67,8 +67,8 @@ class State(NamedTuple):
 class Frame(NamedTuple):
     """Coordinates in which the stand-in posterior, given `hyper`, is normal with unit covariance."""
 
-    axes: Array  # (p + k, p + m + q + k): coordinates @ axes is `position` joined to `white`
-    root: Array  # (p + k, p + k): latent @ root gives the coordinates
+    to_latent: Array  # coordinates @ to_latent is `latent`
+    to_position: Array  # latent @ to_position is `position`
     centre: Array  # (p + k,) the stand-in posterior's mean
     log_volume: Array  # () log |d latent / d coordinates|
 

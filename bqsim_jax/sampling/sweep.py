@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from bqsim_jax.model.spec import Model, prior_of
 from bqsim_jax.sampling import geometry
+from bqsim_jax.sampling.fusion import one_kernel
 from bqsim_jax.sampling.hamiltonian import move_index_and_link
 from bqsim_jax.sampling.hyper import draw_anchor, move_norm_and_gamma
 from bqsim_jax.sampling.scales import move_lam, move_local, move_sigma
@@ -32,26 +33,32 @@ def gamma_shapes(n: float, p: int, model: Model) -> tuple[float, float]:
     return n + model.a_sigma, p + prior_of(model).a_lam
 
 
-def sweep(target: Target, walker: Walker, noise: Noise, model: Model) -> tuple[Walker, Record]:
-    """One pass of Metropolis-within-Gibbs over every parameter."""
+@one_kernel
+def _given_frame(
+    target: Target, walker: Walker, noise: Noise, hyper_acceptance: Array, model: Model
+) -> tuple[Walker, Array]:
+    """The moves that leave the frame as it is, and the sweep's row of the trace."""
+    walker, acceptance, steps = move_index_and_link(target, walker, noise, model)
+    state = move_sigma(walker.state, walker.loss, noise, model)
+    state = move_lam(target, state, noise, model)
+    record = Record(*state.hyper, state.sigma, state.lam, state.label, acceptance, hyper_acceptance, steps, walker.loss)
+    row = jnp.concatenate([jnp.stack([value.astype(jnp.float64) for value in record]), walker.position])
+    return walker._replace(state=state), row
+
+
+def sweep(target: Target, walker: Walker, noise: Noise, model: Model) -> tuple[Walker, Array]:
+    """One pass of Metropolis-within-Gibbs over every parameter. Also returns a Record joined to the position."""
     several = len(walker.state.log_step) > 1
     if several or prior_of(model).has_local:  # the frame depends on what these change
         state = draw_anchor(target, walker.state, noise, model) if several else walker.state
         walker = geometry.start(target, move_local(target, state, noise, model), model)
     walker, hyper_acceptance = move_norm_and_gamma(target, walker, noise, model)
-    walker, acceptance, steps = move_index_and_link(target, walker, noise, model)
-    state = move_sigma(walker.state, walker.loss, noise, model)
-    state = move_lam(target, state, noise, model)
-    record = Record(*state.hyper, state.sigma, state.lam, state.label, acceptance, hyper_acceptance, steps, walker.loss)
-    return walker._replace(state=state), record
+    return _given_frame(target, walker, noise, hyper_acceptance, model)
 
 
 def block(target: Target, state: State, noise: Noise, model: Model) -> tuple[State, Array]:
-    """One sweep for each row of the noise. Each row of the result is a Record joined to the position."""
-
-    def step(walker: Walker, row: Noise) -> tuple[Walker, Array]:
-        walker, record = sweep(target, walker, row, model)
-        return walker, jnp.concatenate([jnp.stack([value.astype(jnp.float64) for value in record]), walker.position])
-
-    walker, trace = lax.scan(step, geometry.start(target, state, model), noise)
+    """One sweep for each row of the noise."""
+    walker, trace = lax.scan(
+        lambda walker, row: sweep(target, walker, row, model), geometry.start(target, state, model), noise
+    )
     return walker.state, trace

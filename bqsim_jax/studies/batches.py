@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 import jax
 import psutil
 
-from bqsim_jax.engine.run import task_bytes
+from bqsim_jax.engine.run import batched, task_bytes
 from bqsim_jax.engine.task import Settings, Task
 from bqsim_jax.engine.threads import thread_count
 from bqsim_jax.errors import InputError
-from bqsim_jax.studies.baseline.batch import batched, qsim_bytes
+from bqsim_jax.studies.baseline.batch import qsim_bytes
 
 Result = TypeVar("Result")
 

@@ -75,14 +75,8 @@ def tolerance(gamma: np.ndarray, information: float) -> float:
 
 def size_needed(widths: np.ndarray, allowed: float, largest: float) -> float:
     """The smallest size that keeps the mean kernel error within bounds at these half-widths; infinity if none does."""
-    for size in (size for size in SIZES if size <= largest):
-        # Each table is built on first use, so pass over those that plainly fail.
-        if (
-            np.median(widths) < size / chebyshev.TERMS_AT_WALL
-            and chebyshev.kernel_error(widths, size).mean() <= allowed
-        ):
-            return size
-    return np.inf
+    fitting = (size for size in SIZES if size <= largest and chebyshev.kernel_error(widths, size).mean() <= allowed)
+    return next(fitting, np.inf)
 
 
 def choose(

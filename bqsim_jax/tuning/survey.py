@@ -17,7 +17,7 @@ SCORE_GAP = 14.0
 EVIDENCE_GAP = 7.0
 # Fixed normal deviates that stand for the posterior's range when choosing the basis.
 PROBES = 16
-SPREAD_DEVIATES = np.array([-1.5, -1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0, 1.5, 2.2])
+SPREAD_DEVIATES = np.array([-1.5, -1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0, 1.5])
 
 
 class Survey(NamedTuple):

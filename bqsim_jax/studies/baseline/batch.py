@@ -1,17 +1,11 @@
 """QSIM as a job for the engine's runners: in threads on a CPU, under vmap and sharded on accelerators."""
 
-import os
 from collections.abc import Sequence
-from contextlib import closing
-from typing import NamedTuple
 
-import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from bqsim_jax.engine import devices, threads
-from bqsim_jax.engine.progress import Progress
 from bqsim_jax.engine.request import Job, Program, Run
+from bqsim_jax.engine.run import run_jobs
 from bqsim_jax.engine.task import Task
 from bqsim_jax.studies.baseline.alternate import Guess, Problem, one_round
 from bqsim_jax.studies.baseline.bandwidth import quantile_bandwidth
@@ -27,28 +21,6 @@ WHOLE_STEPS, MOST_ROUNDS = 4, 25
 PAIR_ARRAYS = 16
 
 ROUND = Program(one_round, ())
-
-
-def batched() -> bool:
-    """Whether jobs run under vmap."""
-    return bool(os.environ.get("BQSIM_BATCH")) or jax.default_backend() != "cpu"
-
-
-class Estimate(NamedTuple):
-    """QSIM's answer on the standardised scale."""
-
-    direction: np.ndarray  # x @ direction has sd 1
-    knots: np.ndarray
-    lines: np.ndarray
-    bandwidth: float
-    converged: bool
-
-    def quantile(self, x: np.ndarray) -> np.ndarray:
-        """The link at standardised rows: straight between the knots, and along the end slopes beyond them."""
-        u = x @ self.direction
-        beyond = u - np.clip(u, self.knots[0], self.knots[-1])
-        slope = np.where(beyond < 0, self.lines[0, 1], self.lines[-1, 1])
-        return np.interp(u, self.knots, self.lines[:, 0]) + slope * beyond
 
 
 def qsim_bytes(n: int, p: int) -> int:
@@ -87,5 +59,4 @@ def _job(task: Task) -> Job[Estimate]:
 
 def run_qsim(tasks: Sequence[Task]) -> list[Estimate]:
     """QSIM's estimate for each task. It uses x, y, tau and perhaps a start, and nothing random."""
-    with threadpool_limits(1, "blas"), closing(Progress(False, len(tasks), 0)) as bar:
-        return (devices if batched() else threads).run_jobs([_job(task) for task in tasks], bar)
+    return run_jobs([_job(task) for task in tasks])

@@ -19,10 +19,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bqsim_jax.data.checks import check_arrays
-from bqsim_jax.engine import schedule, threads
+from bqsim_jax.engine import schedule
 from bqsim_jax.engine.dense_chains import DenseChains
 from bqsim_jax.engine.dense_job import require_memory
-from bqsim_jax.engine.progress import Progress
+from bqsim_jax.engine.run import run_jobs
 from bqsim_jax.engine.task import Settings, Task, require_count
 from bqsim_jax.engine.tuned_chains import Chains
 from bqsim_jax.engine.tuned_job import warm_up
@@ -101,7 +101,7 @@ def _algorithm(setup: _Setup, first: Callable, advance: Callable, read: Callable
 def _dense(setup: _Setup) -> SamplingAlgorithm:
     model, is_collapsed = setup.settings.model, setup.settings.sampler == "collapsed"
     chains = DenseChains(setup.prepared, is_collapsed, setup.rngs[:1])
-    threads.run_jobs([chains.warm_up(schedule.warmup_sweeps(setup.settings), None)], Progress(False, 1, 0))
+    run_jobs([chains.warm_up(schedule.warmup_sweeps(setup.settings), None)])
     data, steps = jax.tree.map(jnp.asarray, chains.data), dense_steps.steps(chains.states[0].tuning, False)
 
     def advance(key: Array, state: Any) -> tuple[Any, dict[str, Array]]:
@@ -116,7 +116,7 @@ def _dense(setup: _Setup) -> SamplingAlgorithm:
 def _tuned(setup: _Setup) -> SamplingAlgorithm:
     problem, model = setup.prepared.problem, setup.settings.model
     chains = Chains(problem, setup.prepared.survey, setup.settings, setup.rngs, None)
-    threads.run_jobs([warm_up(chains, schedule.warmup_sweeps(setup.settings))], Progress(False, 1, 0))
+    run_jobs([warm_up(chains, schedule.warmup_sweeps(setup.settings))])
     target, layout, (n, p) = jax.tree.map(jnp.asarray, chains.target), chains.survey.layout, problem.x.shape
     start = jax.jit(lambda state: geometry.start(target, state, model))
 

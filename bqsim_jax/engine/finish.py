@@ -20,6 +20,7 @@ LEAST_GAIN = 3.0
 LEAST_AGREEMENT = 0.5
 # Modes have trustworthy weights once membership of the heaviest has this many effective draws.
 MODE_ESS = 100
+LARGEST_REPORTED_RHAT = 99.0  # files hold no infinity
 
 
 def _sign_draws(values: dict[str, np.ndarray], sign: np.ndarray) -> dict[str, np.ndarray]:
@@ -98,7 +99,7 @@ def finish(
     info |= {
         "tau": float(task.tau),
         "converged": bool(verdict.converged and facts["basis_suffices"] and info["modes_mixed"]),
-        "rhat": min(verdict.rhat, np.finfo(float).max),
+        "rhat": min(verdict.rhat, LARGEST_REPORTED_RHAT),
         "ess": verdict.ess,
         "index_ess": verdict.index_ess,
         "basis": values["link"].shape[-1],

@@ -39,7 +39,7 @@ def _about_sampling(draws: Draws) -> Iterator[tuple[str, str]]:
     if info["rhat"] > LARGEST_RHAT or info["ess"] < SMALLEST_ESS:
         yield (
             "not_converged",
-            f"The chains have not converged: R-hat is {info['rhat']:.4g} (at most {LARGEST_RHAT} is wanted) and the "
+            f"The chains have not converged: R-hat is {info['rhat']:.3f} (at most {LARGEST_RHAT} is wanted) and the "
             f"smallest ESS is {info['ess']:.0f} (at least {SMALLEST_ESS}). Do not rely on this answer. Ask for more "
             "draws and warmup, and look at the traces.",
         )

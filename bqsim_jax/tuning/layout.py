@@ -54,7 +54,7 @@ def cover(cloud: Cloud, directions: np.ndarray, size: int, bulk_only: bool) -> L
     x, gram, may_shift = cloud
     share = np.ceil(TAIL_SHARE * len(x) / 2) / (len(x) - 1) if bulk_only else 0.0
     ends = np.array([np.quantile(x @ d, [share, 1 - share]) if share else _ends(x @ d) for d in directions])
-    # Centre the interval if that is shorter. The shift acts through x, so that a mirrored index has a mirrored interval.
+    # Centre the interval if that is shorter. Shifting x, not the index, keeps the mirror symmetry.
     options = []
     for shift in (np.zeros(len(gram)), may_shift * ends.mean() * gram @ unit(directions.mean(axis=0), gram)):
         options.append((MARGIN * np.abs(ends - (directions @ shift)[:, None]).max(), shift))

@@ -1,6 +1,7 @@
 """QSIM as a job for the engine's runners: in threads on a CPU, under vmap and sharded on accelerators."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,23 @@ WHOLE_STEPS, MOST_ROUNDS = 4, 25
 PAIR_ARRAYS = 16
 
 ROUND = Program(one_round, ())
+
+
+class Estimate(NamedTuple):
+    """QSIM's answer on the standardised scale."""
+
+    direction: np.ndarray  # x @ direction has sd 1
+    knots: np.ndarray
+    lines: np.ndarray
+    bandwidth: float
+    converged: bool
+
+    def quantile(self, x: np.ndarray) -> np.ndarray:
+        """The link at standardised rows: straight between the knots, and along the end slopes beyond them."""
+        u = x @ self.direction
+        beyond = u - np.clip(u, self.knots[0], self.knots[-1])
+        slope = np.where(beyond < 0, self.lines[0, 1], self.lines[-1, 1])
+        return np.interp(u, self.knots, self.lines[:, 0]) + slope * beyond
 
 
 def qsim_bytes(n: int, p: int) -> int:

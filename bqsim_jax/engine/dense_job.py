@@ -17,9 +17,8 @@ from bqsim_jax.tuning.layout import KERNEL_TOLERANCE
 
 # The n-by-n matrices that a running chain holds: kernels and factors, of the state and of the proposals.
 MATRICES = 8
-# The collapsed sampler takes 40 to 250 sweeps for an effective draw, so it gets this multiple of the budget. The
-# uncollapsed one would not converge on that either.
-COLLAPSED_BUDGET = 4
+# The uncollapsed sampler would not converge on any budget, so it gets this share of one.
+UNCOLLAPSED_BUDGET = 0.25
 
 
 def require_memory(n: int, settings: Settings) -> None:
@@ -47,7 +46,7 @@ def _sample(task: Task, settings: Settings) -> Job[Draws]:
     yield from chains.warm_up(schedule.warmup_sweeps(settings), task.starts)
 
     count, thin = schedule.kept_draws(settings, len(task.y)), 1
-    budget = settings.budget * (COLLAPSED_BUDGET if collapsed else 1)
+    budget = settings.budget * (1 if collapsed else UNCOLLAPSED_BUDGET)
     trace = yield from chains.advance(count)
     while True:
         values, stats, eta = chains.read(trace)

@@ -29,7 +29,7 @@ def _about_data(task: Task) -> Iterator[tuple[str, str]]:
     if counts.max() >= TIED_SHARE * n or np.sum(counts**2.0) >= TIED_SHARE**2 * n * n:
         yield (
             "ties",
-            f"The response is mostly tied: {counts.max()} of {n} rows share one value. Quantiles of a discrete response "
+            f"The response is mostly tied: {counts.max()} of {n} rows share one value. Its quantiles "
             "move in steps, and the intervals may mislead. Jitter the response, or use a model for discrete data.",
         )
 

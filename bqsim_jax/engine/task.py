@@ -41,7 +41,7 @@ class Settings:
     warmup: int | None = None
     draws: int | None = None
     dtype: str = "float64"
-    budget: int = 32  # with draws=None, the most sweeps for each draw kept
+    budget: int = 128  # with draws=None, the most work for each draw kept, in sweeps of an easy posterior
     largest_basis: int = 128
 
     def __post_init__(self) -> None:

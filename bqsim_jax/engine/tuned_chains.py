@@ -6,13 +6,13 @@ from bqsim_jax.engine.request import Job, Program, Run
 from bqsim_jax.engine.task import Settings
 from bqsim_jax.model import chebyshev
 from bqsim_jax.sampling import geometry
-from bqsim_jax.sampling.state import UNIFORMS, Noise
+from bqsim_jax.sampling.state import HYPER_UNIFORMS, MOST_REPEATS, UNIFORMS, Noise
 from bqsim_jax.sampling.sweep import Record, block, gamma_shapes
 from bqsim_jax.tuning import adapt
-from bqsim_jax.tuning.layout import unit
+from bqsim_jax.tuning.layout import SIZES, unit
 from bqsim_jax.tuning.standin import Problem
 from bqsim_jax.tuning.survey import Survey
-from bqsim_jax.tuning.target import first_state, make_target, pack_rows, retarget
+from bqsim_jax.tuning.target import CHUNK_ROWS, STEPS_A_REPEAT, first_state, make_target, pack_rows, retarget
 
 # A block runs without the host, so it is kept to about a second. Its length is part of the compiled program.
 LONG_BLOCK, SHORT_BLOCK, LARGE_N = 50, 10, 50_000
@@ -20,7 +20,7 @@ LONG_BLOCK, SHORT_BLOCK, LARGE_N = 50, 10, 50_000
 GAIN, GAIN_DELAY = 4.0, 10.0
 # Chains start this many posterior sds from their peak, so that R-hat has something to see.
 OVERDISPERSION = 2.0
-FIELDS = len(Record._fields)
+FIELDS, STEPS = len(Record._fields), Record._fields.index("n_steps")
 
 
 class Chains:
@@ -62,7 +62,9 @@ class Chains:
             rng = self.rngs[chain]
             return Noise(
                 momentum=rng.standard_normal((length, size)),
-                normal=rng.standard_normal((length, 3)),
+                hyper_normal=rng.standard_normal((length, MOST_REPEATS, 2)),
+                hyper_uniform=rng.random((length, MOST_REPEATS, HYPER_UNIFORMS)),
+                normal=rng.standard_normal(length),
                 uniform=rng.random((length, UNIFORMS)),
                 gamma=rng.standard_gamma(shapes, (length, 2)),
                 key=rng.integers(2**32, size=(length, 2), dtype=np.uint32),
@@ -82,10 +84,16 @@ class Chains:
         hyper = np.stack([record.log_spread, record.log_gamma], axis=1)
         return adapt.Sampled(rows[:, FIELDS:], hyper, record.sigma, record.label.astype(int))
 
+    def effort(self, trace: np.ndarray) -> float:
+        """Roughly what a sweep of this trace cost, relative to one of an easy posterior."""
+        moves = (trace[..., STEPS].mean() / STEPS_A_REPEAT + self.target.repeats + (len(self.survey.peaks) > 1)) / 2
+        rows = np.sqrt(max(1, len(self.problem.y) / CHUNK_ROWS))  # large data are allowed more time, not n times more
+        return max(1.0, float(moves * rows * self.survey.layout.size / SIZES[0]))
+
     def refresh(self, trace: np.ndarray) -> None:
         """Fit the anchors to a trace."""
         self.survey, old = adapt.refresh(self.problem, self.survey, self.pooled(trace)), self.target
-        self.target = make_target(self.problem, self.survey, old.rows)
+        self.target = make_target(self.problem, self.survey, old.rows, trace[..., STEPS].mean())
         mirror = geometry.mirror(old, self.problem.model)
         self.states = [retarget(state, old, self.target, mirror) for state in self.states]
 

@@ -16,8 +16,6 @@ FIRST_WINDOW = 150
 POOR_RHAT, POOR_ESS = 1.04, 80
 # The layout may change this often. It only grows, so the bound is a safeguard.
 MOST_LAYOUTS = 8
-# The budget counts sweeps with a basis of up to this size.
-BUDGET_SIZE = 48
 
 
 def warm_up(chains: Chains, sweeps: int) -> Job[None]:
@@ -55,8 +53,8 @@ def tuned_job(task: Task, settings: Settings) -> Job[Draws]:
         values, stats["mode"] = align(values, prepared.problem.gram, stats["mode"])
         verdict = schedule.judge(values)
         suffices = adapt.basis_suffices(prepared.problem, chains.survey, chains.pooled(trace))
-        # A larger basis spends the budget faster, and more sweeps cannot mend one that is too small.
-        spent = 2 * thin * max(1, chains.survey.layout.size / BUDGET_SIZE) ** 2 > settings.budget
+        # Dear sweeps spend the budget faster, and more sweeps cannot mend a basis that is too small.
+        spent = 2 * thin * chains.effort(trace) > settings.budget
         if settings.draws is not None or verdict.ample or spent or not suffices:
             break
         if verdict.rhat > POOR_RHAT or verdict.ess < POOR_ESS:

@@ -45,7 +45,8 @@ def mean_features(index: Array, model: Model) -> Array:
 
 def cholesky(kernel: Array, gamma: Array, features: Array, noise: Array) -> Array:
     """The lower factor of gamma * kernel + features features' + diag(noise). NaN if rounding makes that singular."""
-    covariance = gamma * kernel + jnp.diag(noise)
+    row = jnp.arange(len(noise))
+    covariance = gamma * kernel + jnp.where(row[:, None] == row, noise, 0)  # jnp.diag would be stored and read back
     if features.shape[1]:
         covariance += features @ features.T
     # LAPACK wants columns contiguous. For a symmetric matrix the transpose gives that without a copy.

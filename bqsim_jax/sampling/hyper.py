@@ -2,11 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from bqsim_jax.model.spec import Model, log_gamma_density, log_roughness_penalty, prior_of
 from bqsim_jax.sampling import geometry
-from bqsim_jax.sampling.fusion import one_kernel
 from bqsim_jax.sampling.state import (
     HYPER_ACCEPT,
     HYPER_KIND,
@@ -20,8 +19,9 @@ from bqsim_jax.sampling.state import (
 )
 
 # Most proposals are independent draws from a Student t fitted in warm-up. The rest walk, to cover what it misses.
-WALK_SHARE = 0.25
-WALK_STEP = 0.9
+# A posterior that needs repeated moves is far from its stand-in, where walks do better.
+WALK_SHARE, HARD_WALK_SHARE = 0.25, 0.55
+SHORTEST_WALK = 0.2
 DEGREES = 5
 # With several anchors, this share of proposals goes to one chosen at random.
 JUMP_SHARE = 0.6
@@ -42,18 +42,23 @@ def _log_density(target: Target, walker: Walker, model: Model) -> Array:
     )
 
 
-@one_kernel
-def _propose(target: Target, state: State, noise: Noise, model: Model) -> tuple[State, Array, tuple[Array, ...]]:
+def _propose(
+    target: Target, state: State, noise: Noise, turn: Array, model: Model
+) -> tuple[State, Array, tuple[Array, ...]]:
     """A new `hyper`, and perhaps anchor; the log ratio of the proposal's densities; and the new frame's parts."""
-    uniform = noise.uniform
+    uniform, normal = noise.hyper_uniform[turn], noise.hyper_normal[turn]
     old = geometry.current_anchor(target, state)
     offset = state.hyper - old.hyper_mean
     first = offset[0] / old.hyper_scale[0, 0]
     here = jnp.stack([first, (offset[1] - old.hyper_scale[1, 0] * first) / old.hyper_scale[1, 1]])
 
-    walks, normal = uniform[HYPER_KIND] < WALK_SHARE, noise.normal[:2]
+    walks = uniform[HYPER_KIND] < jnp.where(target.repeats > 1, HARD_WALK_SHARE, WALK_SHARE)
     student_square = DEGREES * ((1 - uniform[HYPER_RADIUS]) ** (-2 / DEGREES) - 1)
-    there = jnp.where(walks, here + WALK_STEP * normal, normal * jnp.sqrt(student_square / jnp.sum(normal**2)))
+    there = jnp.where(
+        walks,
+        here + (SHORTEST_WALK + uniform[HYPER_RADIUS]) * normal,
+        normal * jnp.sqrt(student_square / jnp.sum(normal**2)),
+    )
     log_proposal = jnp.where(
         walks, 0, (1 + DEGREES / 2) * jnp.log((DEGREES + student_square) / (DEGREES + here @ here))
     )
@@ -70,7 +75,6 @@ def _propose(target: Target, state: State, noise: Noise, model: Model) -> tuple[
     return moved, log_proposal, geometry.frame_parts(target, moved, model)
 
 
-@one_kernel
 def _decide(
     target: Target,
     walker: Walker,
@@ -78,26 +82,31 @@ def _decide(
     maps: tuple[Array, Array],
     log_proposal: Array,
     noise: Noise,
+    turn: Array,
     model: Model,
 ) -> tuple[Walker, Array]:
     frame = geometry.make_frame(target, moved, *maps)
     proposed = geometry.locate(target, moved, frame, walker.coordinates - walker.frame.centre + frame.centre)
     log_ratio = _log_density(target, proposed, model) - _log_density(target, walker, model) + log_proposal
-    accept, probability = geometry.metropolis(log_ratio, noise.uniform[HYPER_ACCEPT])
+    accept, probability = geometry.metropolis(log_ratio, noise.hyper_uniform[turn, HYPER_ACCEPT])
     return geometry.choose(accept, proposed, walker), probability
 
 
 def move_norm_and_gamma(target: Target, walker: Walker, noise: Noise, model: Model) -> tuple[Walker, Array]:
-    """Leave p(beta, gamma, lam, eta, theta | sigma, y) invariant, by one Metropolis-Hastings step.
+    """Leave p(beta, gamma, lam, eta, theta | sigma, y) invariant, by `target.repeats` Metropolis-Hastings steps.
 
     The walker keeps its place in the frame while the frame changes. Were the anchor's stand-in exact, this would be the
     paper's move with eta integrated out. A proposal that changes the anchor too is a jump between modes.
     """
-    moved, log_proposal, parts = _propose(target, walker.state, noise, model)
-    return _decide(target, walker, moved, (parts[0], geometry.factorise(*parts)[1]), log_proposal, noise, model)
+
+    def step(turn: Array, carried: tuple[Walker, Array]) -> tuple[Walker, Array]:
+        moved, log_proposal, parts = _propose(target, carried[0].state, noise, turn, model)
+        maps = (parts[0], geometry.factorise(*parts)[1])
+        return _decide(target, carried[0], moved, maps, log_proposal, noise, turn, model)
+
+    return lax.fori_loop(0, target.repeats, step, (walker, jnp.zeros(())))
 
 
-@one_kernel
 def draw_anchor(target: Target, state: State, noise: Noise, model: Model) -> State:
     """Draw the anchor from its conditional given the direction. For an anchor's negative, mirror the index and link."""
     p, anchors = len(target.gram), len(state.log_step)

@@ -65,7 +65,7 @@ def _products(size: int) -> tuple[int, np.ndarray]:
 
 
 def loss_descent(target: Target, direction: Array, coefficients: Array, softness: Array) -> Array:
-    """Minus the gradient of `total_loss` in the direction and the coefficients, joined, with bands of at least `softness`.
+    """Minus the gradient of `total_loss` in the direction and the coefficients, with no band under `softness`.
 
     Single precision is enough whatever the fit's own: a leapfrog step is reversible and keeps volume under any force.
     """

@@ -38,7 +38,7 @@ def move_lam(target: Target, state: State, noise: Noise, model: Model) -> State:
     def density(factor: Array | float) -> Array:
         return prior.log_density(factor * xi, state.local, target.gram) + prior.log_rate_density(factor * state.lam)
 
-    shift = LAM_STEP / len(xi) ** 0.5 * noise.normal[2]
+    shift = LAM_STEP / len(xi) ** 0.5 * noise.normal
     log_ratio = density(jnp.exp(shift)) - density(1.0) + (len(xi) + 1) * shift
     accept, _ = geometry.metropolis(log_ratio, noise.uniform[LAM_ACCEPT])
     return state._replace(lam=jnp.where(accept, jnp.exp(shift), 1) * state.lam)

@@ -48,6 +48,7 @@ class Target(NamedTuple):
     reach: Array  # () half-width of the basis' interval, in sds of the index
     stiffness: Array  # () sd(x'v)^2 ~ Gamma(stiffness / 2, rate stiffness / 2); at least p
     fitted_sd: Array  # () posterior sd of a typical fitted value
+    repeats: Array  # () moves of `hyper` in a sweep
     factors: Array  # (grid, m, m) chebyshev.table(m).factor
     anchors: Anchor  # stacked along a first axis
 
@@ -87,14 +88,16 @@ class Noise(NamedTuple):
     """The random numbers of one sweep. They are drawn for a block of sweeps at once."""
 
     momentum: Array  # (p + k,) standard normal
-    normal: Array  # (3,)
+    hyper_normal: Array  # (MOST_REPEATS, 2)
+    hyper_uniform: Array  # (MOST_REPEATS, HYPER_UNIFORMS)
+    normal: Array  # ()
     uniform: Array  # (UNIFORMS,)
     gamma: Array  # (2,) of unit scale, with the shapes of `sweep.gamma_shapes`
     key: Array  # (2,) uint32, for the prior's local variances
     gain: Array  # () rate of step size adaptation; 0 after warm-up
 
 
-# Places in Noise.uniform.
-(HYPER_ACCEPT, HYPER_KIND, HYPER_RADIUS, JUMP_TO, RELABEL, HMC_ACCEPT, HMC_STEP, HMC_DURATION, SIGMA_ACCEPT) = range(9)
-LAM_ACCEPT = 9
-UNIFORMS = 10
+MOST_REPEATS = 6
+# Places in Noise.hyper_uniform and in Noise.uniform, and how many there are.
+HYPER_ACCEPT, HYPER_KIND, HYPER_RADIUS, JUMP_TO, HYPER_UNIFORMS = range(5)
+RELABEL, HMC_ACCEPT, HMC_STEP, HMC_DURATION, SIGMA_ACCEPT, LAM_ACCEPT, UNIFORMS = range(7)

@@ -8,7 +8,7 @@ import numpy as np
 from bqsim_jax.model import chebyshev
 
 # Each size is one compiled program, so there are few of them.
-SIZES = (24, 48, 80, 128)
+SIZES = (24, 32, 48, 80, 128)
 # The mean, over draws, of the bound on the kernel's error. The error itself is about a hundredth of the bound.
 KERNEL_TOLERANCE = 1e-3
 # However precise the data, what the basis omits must stay below this many posterior sds.

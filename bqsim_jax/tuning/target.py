@@ -4,7 +4,7 @@ import numpy as np
 
 from bqsim_jax.model import chebyshev
 from bqsim_jax.model.spec import prior_of
-from bqsim_jax.sampling.state import Anchor, Rows, State, Target
+from bqsim_jax.sampling.state import MOST_REPEATS, Anchor, Rows, State, Target
 from bqsim_jax.tuning import standin as standins
 from bqsim_jax.tuning.layout import Layout, unit
 from bqsim_jax.tuning.peak import Peak, direction_prior, stiffness
@@ -19,6 +19,8 @@ DURATION = 2.1
 LONGEST_DURATION = 8.0
 FIRST_STEP = 0.45
 HYPER_WIDENING = 1.1
+# A move of the norm and gamma costs about this many leapfrog steps. Each kind gets half of a hard sweep's time.
+STEPS_A_REPEAT = 5
 
 
 def pack_rows(problem: Problem, layout: Layout, dtype: str) -> Rows:
@@ -62,8 +64,11 @@ def _fitted_sd(peak: Peak, p: int) -> float:
     return float(np.sqrt(np.sum(peak.covariance * peak.standin.precision) / peak.standin.precision[p, p]))
 
 
-def make_target(problem: Problem, survey: Survey, rows: Rows) -> Target:
-    """The sampler's view of a problem. It has one slot for anchors, or MOST_PEAKS."""
+def make_target(problem: Problem, survey: Survey, rows: Rows, steps: float = 0.0) -> Target:
+    """The sampler's view of a problem. It has one slot for anchors, or MOST_PEAKS.
+
+    `steps` is the mean number of leapfrog steps so far, if the chains have run.
+    """
     layout, peaks = survey
     spring = min(stiffness(peak.standin, problem.gram) for peak in peaks)
     slots = 1 if len(peaks) == 1 else MOST_PEAKS
@@ -72,9 +77,10 @@ def make_target(problem: Problem, survey: Survey, rows: Rows) -> Target:
     scalars = (np.int32(-(-n // rows.y.shape[1])), np.float64(problem.tau))
     stacked = Anchor(*(np.array(column) for column in zip(*anchors, strict=True)))
     fitted_sd = np.float64(min(_fitted_sd(peak, len(problem.gram)) for peak in peaks))
+    repeats = np.int32(np.clip(round(steps / STEPS_A_REPEAT), 1, MOST_REPEATS))
     factors = chebyshev.table(layout.size).factor
     return Target(
-        rows, *scalars, problem.gram, np.float64(layout.reach), np.float64(spring), fitted_sd, factors, stacked
+        rows, *scalars, problem.gram, np.float64(layout.reach), np.float64(spring), fitted_sd, repeats, factors, stacked
     )
 
 

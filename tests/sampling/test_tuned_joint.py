@@ -47,7 +47,7 @@ def make_target(problem, anchors):
     rows = pack_rows(packed, Layout(np.zeros(len(gram)), reach, SIZE), "float64")
     rows = jax.tree.map(lambda column: column[..., :8], rows)  # two rows of padding are enough
     stiffness, factors = len(gram) + 3.0, chebyshev.table(SIZE).factor
-    sizes = {"chunks": np.int32(1), "reach": reach, "stiffness": stiffness, "fitted_sd": 0.5}
+    sizes = {"chunks": np.int32(1), "reach": reach, "stiffness": stiffness, "fitted_sd": 0.5, "repeats": 2}
     return Target(rows, tau=tau, gram=gram, factors=factors, anchors=make_anchors(gram, z.shape[1], anchors), **sizes)
 
 
@@ -56,9 +56,13 @@ def whole_sweep(target, state, noise, model):
 
 
 def norm_and_gamma(target, state, noise, model):
-    if len(state.log_step) > 1:
-        state = sweep.draw_anchor(target, state, noise, model)
     return sweep.move_norm_and_gamma(target, geometry.start(target, state, model), noise, model)[0].state
+
+
+def jump(target, state, noise, model):
+    before = sweep.draw_anchor(target, state, noise, model)
+    after = norm_and_gamma(target, before, noise, model)
+    return after._replace(log_step=after.log_step + (after.label != before.label))  # an unused field counts the jumps
 
 
 def index_and_link(target, state, noise, model):
@@ -107,7 +111,7 @@ def joint_test(problem, move=whole_sweep, anchors=1, **options):
         direction, (spread, gamma) = v / jnp.std(x @ v, ddof=1), jnp.exp(state.hyper)
         eta = jnp.cos(jnp.outer(jnp.arccos(jnp.clip(x @ direction / fixed.reach, -1, 1)), np.arange(SIZE))) @ link
         scales = {"gamma": gamma, "sigma": state.sigma, "lam": state.lam, "local": state.local}
-        return scales | {"beta": spread * direction, "eta": eta, "theta": theta, "label": state.label}
+        return scales | {"beta": spread * direction, "eta": eta, "theta": theta, "jumps": state.log_step}
 
     # The sampler refuses a link too rough for its table, so the prior is cut off there too.
     widest = np.exp(chebyshev.table(SIZE).log_width[-3]) / fixed.reach
@@ -142,7 +146,7 @@ def test_each_prior_with_weights_linear_terms_and_a_linear_mean(prior):
 
 @slow
 def test_jumps_between_anchors():
-    joint_test(geweke.problem(p=3), norm_and_gamma, anchors=3, chains=4000).check("beta", "gamma", "label")
+    joint_test(geweke.problem(p=3), jump, anchors=3, rounds=30).check("beta", "gamma", "jumps")
 
 
 @slow

@@ -8,12 +8,13 @@ The simulation here uses NumPy and SciPy alone, and none of the package's formul
 """
 
 from dataclasses import dataclass, field
+from unittest.mock import patch
 
 import jax
 import numpy as np
 from scipy import stats
 
-from bqsim_jax.engine.programs import for_one_chain
+from bqsim_jax.engine.programs import CPU_OPTIONS, for_one_chain
 from bqsim_jax.model import priors
 from bqsim_jax.model.likelihood import Data
 from bqsim_jax.model.spec import LEVEL_SD, Model
@@ -154,7 +155,10 @@ class Outcome:
 
     def check(self, *moving):
         """No drift, and not because the sampler stood still."""
-        print(f"largest |z| {self.worst:.2f} of {len(self.z)}")
+        print(
+            f"largest |z| {self.worst:.2f} of {len(self.z)}; moved",
+            {name: round(self.moved[name], 2) for name in moving},
+        )
         assert {name: round(z, 1) for name, z in self.z.items() if not abs(z) < BOUND} == {}
         assert {name: self.moved[name] for name in moving if self.moved[name] < 0.5} == {}
 
@@ -175,7 +179,11 @@ def batched(function):
     def mapped(*arguments):
         return jax.lax.map(lambda one: function(*one), arguments)
 
-    return lambda *arguments: for_one_chain(mapped, *arguments)(*arguments)
+    def call(*arguments):
+        with patch.dict(CPU_OPTIONS, xla_backend_optimization_level=1):  # compilation is most of a test's time
+            return for_one_chain(mapped, *arguments)(*arguments)
+
+    return call
 
 
 def run(problem, start, step, view, *, chains=2000, rounds=12, seed=0, **prior_options):

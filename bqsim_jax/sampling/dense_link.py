@@ -17,7 +17,6 @@ from bqsim_jax.model.likelihood import Data, loss
 from bqsim_jax.model.mixture import error_moments
 from bqsim_jax.model.spec import Model, log_gamma_density
 from bqsim_jax.sampling.dense_state import DenseInfo, DenseState, metropolis, residuals
-from bqsim_jax.sampling.fusion import one_kernel
 
 Tree = TypeVar("Tree")
 
@@ -102,7 +101,7 @@ def draw_eta(key: Array, now: Factored, seen: Observation, data: Data, model: Mo
     features = _features(index, seen.z, model)
     k = features.shape[1]
     white = jax.random.normal(white_key, (k + n + n * bool(nugget),), index.dtype)
-    signal = jnp.sqrt(state.gamma) * one_kernel(sample_process)(process_key, index) + features @ white[:k]
+    signal = jnp.sqrt(state.gamma) * sample_process(process_key, index) + features @ white[:k]
     if nugget:
         signal += nugget**0.5 * white[k + n :]
     error = jnp.sqrt(seen.noise) * white[k : k + n]

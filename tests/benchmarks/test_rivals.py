@@ -31,7 +31,7 @@ def test_their_density_is_the_papers_after_the_change_of_variables():
             value, gradient = theirs(position, posterior)
             gaps.append(value - extra - ours(point, task.x, task.y, 0.3) + of_eta)
         nudge = 1e-7 * rng.normal(size=len(start))
-        assert theirs(position + nudge, posterior)[0] - value == pytest.approx(gradient @ nudge, rel=1e-3)
+        assert float(theirs(position + nudge, posterior)[0] - value) == pytest.approx(float(gradient @ nudge), rel=1e-3)
     assert np.ptp(gaps) < 1e-5
 
 

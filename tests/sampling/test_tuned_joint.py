@@ -146,7 +146,7 @@ def test_each_prior_with_weights_linear_terms_and_a_linear_mean(prior):
 
 @slow
 def test_jumps_between_anchors():
-    joint_test(geweke.problem(p=3), jump, anchors=3, rounds=30).check("beta", "gamma", "jumps")
+    joint_test(geweke.problem(p=3), jump, anchors=3, rounds=60).check("beta", "gamma", "jumps")
 
 
 @slow

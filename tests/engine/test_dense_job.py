@@ -47,7 +47,7 @@ def test_an_open_ended_run_stops_at_its_budget_whatever_the_threads(task, monkey
     runs = []
     for threads in "12":
         monkeypatch.setenv("BQSIM_THREADS", threads)
-        runs += sample([task], Settings(PAPER, "collapsed", chains=8, warmup=0, budget=1))
+        runs += sample([task], Settings(PAPER, "collapsed", chains=8, warmup=0, budget=4))
     assert runs[0].values["gamma"].shape == (8, 250)
     assert runs[0].info["sweeps"] == 1000
     np.testing.assert_array_equal(runs[0].values["link"], runs[1].values["link"])

@@ -9,18 +9,14 @@ run side by side and without its compilation, and scaled to the cell.
 
 import argparse
 import json
-import multiprocessing
-import resource
-import sys
 import time
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import bqsim_jax as bq
-from benchmarks.paper.run import machine
+from benchmarks import common
+from benchmarks.common import in_new_process, machine
 from bqsim_jax.engine.threads import thread_count
 
 RESULT = Path(__file__).parent / "results" / "study_speed.json"
@@ -51,12 +47,7 @@ def protocol(sweeps: int) -> dict[str, float]:
 
 def peak_megabytes(replicates: int) -> float:
     _cell(replicates, **MEMORY_RUN)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-
-
-def in_new_process(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args, **options).result()
+    return common.peak_megabytes()
 
 
 def main() -> None:

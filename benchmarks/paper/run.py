@@ -1,18 +1,16 @@
 """What the stages share: where files go, how large the run is, and the record of wall times."""
 
 import json
-import os
-import platform
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
 from typing import Any, TypeVar
 
-import jax
 import pandas as pd
 from matplotlib.figure import Figure
 from PIL import Image
 
+from benchmarks.common import machine
 from bqsim_jax.data.output import atomic_path
 
 Size = TypeVar("Size")
@@ -25,12 +23,6 @@ COLOURS, DPI = 64, 100
 def published(name: str) -> pd.DataFrame:
     """One of the paper's tables."""
     return pd.read_csv(PUBLISHED / f"{name}.csv")
-
-
-def machine() -> str:
-    devices = jax.local_devices()
-    kind = f"{os.cpu_count()} CPU cores" if devices[0].platform == "cpu" else f"{len(devices)} {devices[0].device_kind}"
-    return f"{kind} ({platform.machine()}), Python {platform.python_version()}, JAX {jax.__version__}"
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from bqsim_jax.engine.request import Program
+from bqsim_jax.sampling.fusion import fusing
 
 # Each is used if this XLA knows it. The first three keep a chain on one thread, so that its sums do not depend on the
 # number of cores. The others make a sweep, and compilation, quicker.
@@ -17,7 +18,6 @@ CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_use_new_xtile_lowering": False,
@@ -38,6 +38,11 @@ def signature(program: Program, *arguments: Any) -> Hashable:
     )
 
 
+def _lower(program: Program, arguments: tuple[Any, ...], fused: bool) -> Any:
+    with fusing(fused):  # the lambda is new each time, so that JAX does not reuse a trace made the other way
+        return jax.jit(lambda *values: program(*values)).lower(*arguments)
+
+
 def _compile_for_cpu(lowered: Any) -> Any:
     while True:
         options = {name: value for name, value in CPU_OPTIONS.items() if name not in _unknown_options}
@@ -55,7 +60,10 @@ def for_one_chain(program: Program, *arguments: Any) -> Any:
     key = signature(program, *arguments)
     with _locks.setdefault(key, threading.Lock()):
         if key not in _compiled:
-            _compiled[key] = _compile_for_cpu(jax.jit(program).lower(*arguments))
+            try:
+                _compiled[key] = _compile_for_cpu(_lower(program, arguments, fused=True))
+            except jax.errors.JaxRuntimeError:  # something in it, a user's prior perhaps, cannot share a kernel
+                _compiled[key] = _compile_for_cpu(_lower(program, arguments, fused=False))
     return _compiled[key]
 
 

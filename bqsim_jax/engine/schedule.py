@@ -13,7 +13,7 @@ SMALLEST_ESS = 400
 RHAT_MARGIN = 0.002
 ESS_MARGIN = 1.1
 # Draws kept over all chains when the user names no number. Past LARGE_N sweeps are dear and mix well, so fewer are.
-KEPT, KEPT_WHEN_LARGE, LARGE_N = 2000, 1200, 20_000
+KEPT, FEWER_KEPT, LARGE_N = 2000, 1000, 20_000
 FEWEST_KEPT = 250
 WARMUP = {"auto": 200, "collapsed": 2000, "uncollapsed": 2000}
 
@@ -36,10 +36,10 @@ class Verdict(NamedTuple):
         return self.rhat <= LARGEST_RHAT - RHAT_MARGIN and self.ess >= SMALLEST_ESS * ESS_MARGIN
 
 
-def judge(values: dict[str, np.ndarray]) -> Verdict:
+def judge(values: dict[str, np.ndarray], brief: bool = False) -> Verdict:
     """Diagnose sign-aligned values: the unit index, the scales, the linear terms and the link's level."""
     beta = values["beta"]
-    scalars = [values[name] for name in ("spread", "gamma", "sigma", "lam")]
+    scalars = [values[name] for name in (("sigma",) if brief else ("sigma", "spread", "gamma", "lam"))]
     level = values["link"][..., ::4].sum(axis=-1) - values["link"][..., 2::4].sum(axis=-1)
     index = beta / np.linalg.norm(beta, axis=-1, keepdims=True)
     watched = np.concatenate([index, np.log(np.stack(scalars, axis=-1)), level[..., None], values["theta"]], axis=-1)
@@ -53,7 +53,7 @@ def kept_draws(settings: Settings, n: int) -> int:
     """Draws kept of each chain. A run that has to go on thins, so this is the same at every tau."""
     if settings.draws is not None:
         return settings.draws
-    total = KEPT if n <= LARGE_N else KEPT_WHEN_LARGE
+    total = FEWER_KEPT if settings.brief or n > LARGE_N else KEPT
     return max(FEWEST_KEPT, 50 * -(-total // (50 * settings.chains)))
 
 

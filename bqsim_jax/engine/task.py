@@ -43,6 +43,7 @@ class Settings:
     dtype: str = "float64"
     budget: int = 128  # with draws=None, the most work for each draw kept, in sweeps of an easy posterior
     largest_basis: int = 128
+    brief: bool = False  # for studies: keep fewer draws, and do not wait for the norm, gamma and lam to converge
 
     def __post_init__(self) -> None:
         if self.sampler not in SAMPLERS:

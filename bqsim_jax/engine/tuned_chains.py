@@ -75,6 +75,9 @@ class Chains:
         program = Program(block, (self.problem.model,))
         self.states, trace = yield Run(program, self.target, self.states, noise, blocks, length, thin)
         self.sweeps += blocks * length
+        if adapting:  # each chain's step is a noisy estimate of the same thing
+            log_step = np.mean([state.log_step for state in self.states], axis=0)
+            self.states = [state._replace(log_step=log_step) for state in self.states]
         return trace[:, : sweeps // thin]
 
     def pooled(self, trace: np.ndarray) -> adapt.Sampled:

@@ -51,7 +51,7 @@ def tuned_job(task: Task, settings: Settings) -> Job[Draws]:
             continue
         values, stats = chains.read(trace)
         values, stats["mode"] = align(values, prepared.problem.gram, stats["mode"])
-        verdict = schedule.judge(values)
+        verdict = schedule.judge(values, settings.brief)
         suffices = adapt.basis_suffices(prepared.problem, chains.survey, chains.pooled(trace))
         # Dear sweeps spend the budget faster, and more sweeps cannot mend a basis that is too small.
         spent = 2 * thin * chains.effort(trace) > settings.budget

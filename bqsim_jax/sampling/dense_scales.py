@@ -13,6 +13,7 @@ from bqsim_jax.model.mixture import mixture_constants
 from bqsim_jax.model.priors import Lasso
 from bqsim_jax.model.spec import Model, prior_of
 from bqsim_jax.sampling.dense_state import DenseState, metropolis, residuals
+from bqsim_jax.sampling.fusion import one_kernel
 
 # The best random-walk step on a normal target in one dimension, in sds.
 BEST_STEP = 2.4
@@ -70,6 +71,7 @@ def draw_local(key: Array, state: DenseState, model: Model) -> DenseState:
     return state._replace(local=prior.update_local(key, state.beta * state.lam / state.sigma, state.local))
 
 
+@one_kernel
 def draw_e(key: Array, state: DenseState, data: Data) -> DenseState:
     """Draw e | eta, theta, sigma, y, which is GIG in each row."""
     k1, k2 = mixture_constants(data.tau)

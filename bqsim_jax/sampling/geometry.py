@@ -8,6 +8,7 @@ from jax import Array, lax
 from bqsim_jax.model import chebyshev
 from bqsim_jax.model.priors import SMALLEST_VARIANCE
 from bqsim_jax.model.spec import Model, link_mean_variances, prior_of
+from bqsim_jax.sampling.fusion import one_kernel
 from bqsim_jax.sampling.passes import total_loss
 from bqsim_jax.sampling.state import Anchor, Frame, State, Target, Walker
 
@@ -78,6 +79,7 @@ def table_place(target: Target, hyper: Array) -> Array:
     return (hyper[0] + jnp.log(target.reach) - first) / chebyshev.SPACING
 
 
+@one_kernel
 def frame_parts(target: Target, state: State, model: Model) -> tuple[Array, Array, Array]:
     """At the state's `hyper`: the map from `latent` to `position`, the stand-in's precision, and the prior's."""
     p, (grid, size, _), terms = len(target.gram), target.factors.shape, target.rows.z.shape[1]
@@ -121,6 +123,7 @@ def locate(target: Target, state: State, frame: Frame, coordinates: Array) -> Wa
     return Walker(state._replace(latent=latent), frame, coordinates, position, loss)
 
 
+@one_kernel
 def _place(target: Target, state: State, to_position: Array, root: Array, to_latent: Array) -> Walker:
     return locate(target, state, make_frame(target, state, to_position, to_latent), state.latent @ root)
 

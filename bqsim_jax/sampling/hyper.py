@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from bqsim_jax.model.spec import Model, log_gamma_density, log_roughness_penalty, prior_of
 from bqsim_jax.sampling import geometry
+from bqsim_jax.sampling.fusion import one_kernel
 from bqsim_jax.sampling.state import (
     HYPER_ACCEPT,
     HYPER_KIND,
@@ -42,6 +43,7 @@ def _log_density(target: Target, walker: Walker, model: Model) -> Array:
     )
 
 
+@one_kernel
 def _propose(
     target: Target, state: State, noise: Noise, turn: Array, model: Model
 ) -> tuple[State, Array, tuple[Array, ...]]:
@@ -75,6 +77,7 @@ def _propose(
     return moved, log_proposal, geometry.frame_parts(target, moved, model)
 
 
+@one_kernel
 def _decide(
     target: Target,
     walker: Walker,
@@ -107,6 +110,7 @@ def move_norm_and_gamma(target: Target, walker: Walker, noise: Noise, model: Mod
     return lax.fori_loop(0, target.repeats, step, (walker, jnp.zeros(())))
 
 
+@one_kernel
 def draw_anchor(target: Target, state: State, noise: Noise, model: Model) -> State:
     """Draw the anchor from its conditional given the direction. For an anchor's negative, mirror the index and link."""
     p, anchors = len(target.gram), len(state.log_step)

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from bqsim_jax.model.spec import Model, prior_of
 from bqsim_jax.sampling import geometry
+from bqsim_jax.sampling.fusion import one_kernel
 from bqsim_jax.sampling.hamiltonian import move_index_and_link
 from bqsim_jax.sampling.hyper import draw_anchor, move_norm_and_gamma
 from bqsim_jax.sampling.scales import move_lam, move_local, move_sigma
@@ -32,6 +33,7 @@ def gamma_shapes(n: float, p: int, model: Model) -> tuple[float, float]:
     return n + model.a_sigma, p + prior_of(model).a_lam
 
 
+@one_kernel
 def _given_frame(
     target: Target, walker: Walker, noise: Noise, hyper_acceptance: Array, model: Model
 ) -> tuple[Walker, Array]:

@@ -33,7 +33,9 @@ class Cell(NamedTuple):
 
 def study_settings(model: Model | str, sampler: str, chains: int, warmup: int | None, draws: int | None) -> Settings:
     """How each of many data sets is sampled."""
-    return Settings(resolve(model), sampler, chains, warmup, draws, budget=BUDGET, largest_basis=LARGEST_BASIS)
+    return Settings(
+        resolve(model), sampler, chains, warmup, draws, budget=BUDGET, largest_basis=LARGEST_BASIS, brief=True
+    )
 
 
 def _checked(result: Any) -> Sample:

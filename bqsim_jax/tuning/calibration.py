@@ -25,7 +25,9 @@ ROUNDS = 2
 # steadies the estimates of the rate, and of the index. At this order in n its bias vanishes faster than the sd.
 WINDOW, LARGEST_WINDOW = 5.8, 0.6
 FEWEST_IN_WINDOW = 15
-SECOND_ORDER = 5.0
+# The sandwich is a first-order result. Variances are raised by this times sqrt(parameters) over the number of
+# independent points in the window; the constant was set by simulation.
+SECOND_ORDER = 3.5
 # The slope of the noise's quantile function is measured over this distance in logit(tau), each way.
 TAIL_REACH = 1.0
 # The window is at least this share of the mean absolute residual, which matters when responses are tied.
@@ -64,9 +66,14 @@ def _calibrate(
 ) -> tuple[Problem, float]:
     """The loss that a fit's residuals call for, and the part of the level's sd that it leaves out."""
     n, peak = len(pilot.y), found.peaks[0]
-    residuals = noise.residuals(pilot, found.layout, peak, groups)
+    residuals, *rivals = (noise.residuals(pilot, found.layout, each, groups) for each in found.peaks)
     rows_per_draw = 1.0 if groups is None else np.sqrt(n / (groups.max() + 1))
-    spread = noise.spread(pilot, peak.direction(pilot.gram), residuals.honest, rows_per_draw)
+    # Weights taken from one direction's residuals alone would favour it over its rivals.
+    spreads = [
+        noise.spread(pilot, each.direction(pilot.gram), own.honest, rows_per_draw)
+        for each, own in zip(found.peaks, [residuals, *rivals], strict=True)
+    ]
+    spread = np.exp(np.mean(np.log(spreads), axis=0))
     errors = residuals.honest / spread
     errors -= _quantile(errors, tau, weights)
 
@@ -81,7 +88,6 @@ def _calibrate(
     inflation = np.mean(weights**2)
     if groups is not None:
         inflation *= noise.design_effect(pilot, found.layout, peak, groups, weights / spread, level - below)
-    # The sandwich is a first-order result. The next term goes as parameters over independent points in the window.
     inflation *= 1 + min(SECOND_ORDER * np.sqrt(residuals.degrees) * inflation / (share * n), 1)
     rate = density / variance / inflation * weights / spread
     problem = replace(pilot, weight=FIXED_SIGMA * rate, band=band * spread, tau=float(level), free_scale=False)
@@ -112,10 +118,8 @@ def prepare(
     found = survey(problem, largest_basis)
     for _ in range(ROUNDS - 1 + (groups is not None)):
         problem, _ = _calibrate(problem, found, tau, weights, groups)
-        best = found.peaks[0]
-        found = Survey(
-            found.layout, [climb(problem, found.layout, best.direction(problem.gram), best), *found.peaks[1:]]
-        )
+        peaks = [climb(problem, found.layout, peak.direction(problem.gram), peak) for peak in found.peaks]
+        found = Survey(found.layout, peaks)
     problem, level_sd = _calibrate(problem, found, tau, weights, groups)
     found = settle(problem, found, largest_basis)
     left_out = noise.residuals(problem, found.layout, found.peaks[0], groups).left_out

@@ -1,0 +1,75 @@
+"""What the benchmarks share: data sets, fresh processes, and where results go."""
+
+import multiprocessing
+import os
+import platform
+import resource
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import bqsim_jax as bq
+from bqsim_jax.data.scaling import Scaling
+from bqsim_jax.engine.task import Task
+from bqsim_jax.studies.designs import DESIGNS
+from bqsim_jax.studies.tables import markdown
+
+RESULTS = Path(__file__).parent / "results"
+CYCLONE_PREDICTORS = ["nao", "soi", "sst", "sun"]
+
+
+def machine() -> str:
+    devices = jax.local_devices()
+    kind = f"{os.cpu_count()} CPU cores" if devices[0].platform == "cpu" else f"{len(devices)} {devices[0].device_kind}"
+    return f"{kind} ({platform.machine()}), Python {platform.python_version()}, JAX {jax.__version__}"
+
+
+def hardware() -> str:
+    """The machine, with the processor's name where the system gives it."""
+    listing = Path("/proc/cpuinfo")
+    lines = listing.read_text().splitlines() if listing.exists() else []
+    name = next((line.split(":")[1].strip() for line in lines if line.startswith("model name")), platform.processor())
+    return f"{name}; {machine()}"
+
+
+def standardised(x: np.ndarray, y: np.ndarray, tau: float, seed: int) -> Task:
+    scaling = Scaling.of(x, y, x[:, :0])
+    return Task((x - scaling.x_mean) / scaling.x_sd, (y - scaling.y_mean) / scaling.y_sd, tau, (seed,))
+
+
+def task(problem: str, n: int, tau: float, seed: int) -> Task:
+    """The cyclones, or a data set from a design. The seed sets the data and the chain."""
+    if problem == "cyclones":
+        frame = bq.datasets.load_cyclones()
+        return standardised(frame[CYCLONE_PREDICTORS].to_numpy(), frame["Wmax"].to_numpy(), tau, seed)
+    sample = DESIGNS[problem](np.random.default_rng(seed), n, tau)
+    return standardised(sample.x, sample.y, tau, seed)
+
+
+def in_new_process(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args, **options).result()
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held on the host."""
+    status = Path("/proc/self/status")
+    if status.exists():  # unlike getrusage, this does not count what the parent held when the process began
+        return (
+            next(int(line.split()[1]) for line in status.read_text().splitlines() if line.startswith("VmHWM")) / 2**10
+        )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def report(name: str, table: pd.DataFrame, save: bool = True) -> None:
+    """Print a table, and keep it with the hardware that it came from."""
+    print(f"\n{name}: {hardware()}\n\n{markdown(table)}", flush=True)
+    if save:
+        RESULTS.mkdir(exist_ok=True)
+        table.assign(hardware=hardware()).to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.5g")

@@ -1,0 +1,121 @@
+"""Frequentist coverage of the default model, beside the paper's, and the other checks of trust.
+
+    python -m benchmarks.coverage [--only PART ...]
+
+Studies are kept in out/coverage, so a stopped run resumes. Delete that folder after a change to the sampler.
+"""
+
+import argparse
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bqsim_jax as bq
+from benchmarks import common
+from bqsim_jax.engine import diagnostics
+from bqsim_jax.studies.designs import DESIGNS, Sample
+
+WORK = Path("out/coverage")
+SEED = 20261220  # not used while the calibration was designed
+MAIN = ["example1", "example2", "example3", "example5_sparse", "heavy_tails", "growing_spread", "oscillating"]
+# Coverage needs far fewer draws than a report does, and there are 10,000 fits: one chain, of fixed length.
+RUN = {"chains": 1, "draws": 600, "seed": SEED, "progress": False}
+
+
+def _cells(design: str, n: int, taus: list[float], replicates: int, model: str) -> pd.DataFrame:
+    """One row for each tau, averaged over the components of the index."""
+    out = WORK / f"{design}-{n}-{replicates}-{model}"
+    study = bq.study(design, n, taus, replicates, model=model, out=out, **RUN)
+    table = study.table().query("parameter != 'sigma'")
+    table = table.assign(width_ratio=table["half_width"] / (1.96 * np.sqrt(table["mse"])))
+    columns = ["coverage", "width_ratio", "band_coverage", "share_below", "mse", "index_ess", "failed"]
+    cells = table.groupby("tau")[columns].mean()
+    cells["thin_tail_warned"] = (
+        study.replicates().groupby("tau")["notes"].agg(lambda notes: notes.str.contains("thin_tail").mean())
+    )
+    print(design, n, model, cells.round(4).to_string(), sep="\n", flush=True)
+    return cells.reset_index().assign(design=design, n=n, model=model).set_index(["design", "n", "model"]).reset_index()
+
+
+def calibrated(replicates: int) -> pd.DataFrame:
+    return pd.concat([_cells(design, 200, [0.1, 0.5, 0.9], replicates, "calibrated") for design in MAIN])
+
+
+def paper(replicates: int) -> pd.DataFrame:
+    return pd.concat([_cells(design, 200, [0.1, 0.5, 0.9], replicates, "paper") for design in MAIN])
+
+
+def hard(replicates: int) -> pd.DataFrame:
+    """Thin tails, and 40 clusters of 5 rows."""
+    tails = [_cells(design, 100, [0.99], replicates, "calibrated") for design in MAIN[:3]]
+    return pd.concat([*tails, _cells("clustered", 200, [0.5, 0.9], replicates, "calibrated")])
+
+
+def fifty_predictors(rng: np.random.Generator, n: int, tau: float) -> Sample:
+    """Example 1 with 47 more predictors, which play no part."""
+    sample = DESIGNS["example1"](rng, n, tau)
+    return Sample(np.c_[sample.x, rng.random((n, 47))], sample.y, np.r_[sample.index, np.zeros(47)], None)
+
+
+def horseshoe(replicates: int) -> pd.DataFrame:
+    """How often the horseshoe finds three active predictors among 50, from 100 rows."""
+    fits = bq.study(fifty_predictors, 100, 0.5, replicates // 4, model=bq.Model("horseshoe"), **RUN).replicates()
+    vectors = [fits.pivot(index="replicate", columns="parameter", values=name).to_numpy() for name in ("mean", "true")]
+    cosines = np.abs(np.sum(vectors[0] * vectors[1], axis=1)) / np.linalg.norm(vectors[0], axis=1)
+    return pd.DataFrame(
+        [{"replicates": len(cosines), "found": np.mean(cosines > 0.95), "median_cosine": np.median(cosines)}]
+    )
+
+
+def cyclones(replicates: int) -> pd.DataFrame:
+    """Five seeds of the default fit: the largest gap between two converged ones, in their joint Monte Carlo errors."""
+    frame, rows = bq.datasets.load_cyclones(), []
+    for tau in (0.5, 0.75, 0.9, 0.95, 0.99):
+        fits = [
+            bq.fit(frame[common.CYCLONE_PREDICTORS], frame["Wmax"], tau, seed=seed, progress=False) for seed in range(5)
+        ]
+        # Products of two components do not depend on the sign, which is arbitrary where the direction is vague.
+        indices = [fit.posterior["index_std"].isel(tau=0).to_numpy() for fit in fits if fit.converged]
+        first, second = np.triu_indices(len(common.CYCLONE_PREDICTORS))
+        products = [index[..., first] * index[..., second] for index in indices]
+        means = np.array([draws.mean(axis=(0, 1)) for draws in products])
+        variances = np.array([draws.var(axis=(0, 1)) / diagnostics.ess(draws) for draws in products])
+        gaps = np.abs(means[:, None] - means) / np.sqrt(variances[:, None] + variances)
+        row = {"tau": tau, "converged": len(indices), "largest_gap": gaps.max(initial=0)}
+        rows.append(row | {"no_direction": sum("identify" in " ".join(fit.warnings) for fit in fits)})
+    return pd.DataFrame(rows)
+
+
+def cost(replicates: int) -> pd.DataFrame:
+    """Seconds for a whole `fit` with each model, once compiled: medians over five data sets."""
+    rows = []
+    for design in ("example1", "example3", "example5_sparse"):
+        for tau in (0.5, 0.9):
+            seconds: dict[str, list[float]] = {"calibrated": [], "paper": []}
+            for seed in range(5):
+                data = DESIGNS[design](np.random.default_rng(seed), 200, tau)
+                for model, times in seconds.items():
+                    for _ in range(2):  # the first may compile
+                        began = time.perf_counter()
+                        bq.fit(data.x, data.y, tau, model=model, progress=False)
+                    times.append(time.perf_counter() - began)
+            rows.append({"design": design, "tau": tau} | {model: np.median(times) for model, times in seconds.items()})
+    return pd.DataFrame(rows).assign(ratio=lambda table: table["calibrated"] / table["paper"])
+
+
+PARTS = {part.__name__: part for part in (calibrated, paper, hard, horseshoe, cyclones, cost)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    warnings.simplefilter("ignore", bq.FitWarning)  # short chains do not count as converged
+    for part in parser.parse_args().only:
+        common.report(f"coverage_{part}", PARTS[part](200))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""Where a sweep's time goes on Example 1, against the time that its arithmetic alone would take.
+
+A sweep's cost is fitted as a constant, plus a cost for each leapfrog step, plus one for each move of the norm and
+gamma. The floor is the count of floating-point operations over the rate of a large matrix product on one thread.
+"""
+
+import time
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from benchmarks import common
+from bqsim_jax.engine.run import run_jobs
+from bqsim_jax.engine.task import Settings
+from bqsim_jax.engine.tuned_chains import STEPS, Chains
+from bqsim_jax.model.spec import resolve
+from bqsim_jax.tuning.calibration import prepare
+
+N, TIMINGS = 200, 5
+
+
+def _flop_rate() -> float:
+    matrix, times = np.random.default_rng(0).random((512, 512)), []
+    with threadpool_limits(1):
+        for _ in range(TIMINGS):
+            began = time.perf_counter()
+            matrix @ matrix
+            times.append(time.perf_counter() - began)
+    return 2 * len(matrix) ** 3 / min(times)
+
+
+def main(quick: bool) -> None:
+    task, model, sweeps = common.task("example1", N, 0.5, 0), resolve("paper"), 50 if quick else 1000
+    prepared = prepare(task.x, task.y, None, None, None, task.tau, model, 128)
+    chains = Chains(prepared.problem, prepared.survey, Settings(model, chains=1), [np.random.default_rng(0)], None)
+    counts, seconds = [], []
+    for step, repeats in ((0.7, 1), (0.1, 1), (0.7, 5)):
+        chains.target = chains.target._replace(repeats=np.int32(repeats))
+        chains.states = [state._replace(log_step=np.log([step])) for state in chains.states]
+        times = []
+        for _ in range(TIMINGS):
+            began = time.perf_counter()
+            trace = run_jobs([chains.advance(sweeps)])[0]
+            times.append((time.perf_counter() - began) / sweeps)
+        counts.append([trace[..., STEPS].mean(), repeats, 1])
+        seconds.append(min(times))
+
+    p, m = task.x.shape[1], prepared.survey.layout.size
+    one_pass, width = N * (2 * p + 3 * m), p + m
+    flops = np.array([2 * one_pass + 2 * N * m + 8 * width**2, one_pass + 8 * m**2 + 16 * width**3 / 3, one_pass])
+    parts = ["a leapfrog step", "a move of the norm and gamma", "the rest: acceptance, sigma, lam, noise, the host"]
+    table = {"part": parts, "per_sweep": counts[0], "microseconds": 1e6 * np.linalg.solve(counts, seconds)}
+    common.report("anatomy", pd.DataFrame(table | {"floor_microseconds": 1e6 * flops / _flop_rate()}), not quick)

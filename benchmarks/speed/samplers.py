@@ -1,0 +1,126 @@
+"""Effective draws per second of each sampler, on one chain of the paper's posterior.
+
+Time is warm-up plus sampling, without compilation. `auto` is also charged for its search, its adaptation and its
+diagnostics; the others get their start for nothing. Each sampler has a process of its own, for its peak memory.
+"""
+
+import time
+from collections import defaultdict
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import bqsim_jax as bq
+from benchmarks import common
+from bqsim_jax.engine import diagnostics
+from bqsim_jax.engine.dense_chains import DenseChains
+from bqsim_jax.engine.run import run_jobs, sample
+from bqsim_jax.engine.task import Settings, Task
+from bqsim_jax.model.spec import resolve
+from bqsim_jax.tuning import modes
+from bqsim_jax.tuning.calibration import prepare
+
+PAPER = resolve("paper")
+# Problem, n, tau, and whether NUTS runs on it.
+PROBLEMS = [
+    ("example1", 200, 0.5, True),
+    ("example1", 200, 0.9, False),
+    ("example1", 200, 0.99, False),
+    ("example3", 200, 0.5, True),
+    ("example5_sparse", 100, 0.5, True),
+    ("cyclones", 422, 0.75, True),
+]
+SEEDS = 3
+# Warm-up and kept draws. The paper itself spent half of its sweeps on warm-up.
+LENGTHS = {"auto": (500, 10_000), "collapsed": (1000, 6000), "numpyro": (500, 500), "blackjax": (500, 500)}
+CYCLONE_SHARE = 3  # the dense sampler's run on the cyclones is this many times shorter
+Draws = tuple[np.ndarray, np.ndarray, np.ndarray]  # beta, gamma, sigma
+
+
+def _auto(task: Task, warmup: int, draws: int) -> tuple[Draws, float]:
+    began = time.perf_counter()
+    values = sample([task], Settings(PAPER, chains=1, warmup=warmup, draws=draws))[0].values
+    return (values["beta"][0], values["gamma"][0], values["sigma"][0]), time.perf_counter() - began
+
+
+def _collapsed(task: Task, warmup: int, draws: int) -> tuple[Draws, float]:
+    chains = DenseChains(
+        prepare(task.x, task.y, None, None, None, task.tau, PAPER, 48), True, [np.random.default_rng(task.seed)]
+    )
+    began = time.perf_counter()
+    run_jobs([chains.warm_up(warmup, None)])
+    trace = run_jobs([chains.advance(draws)])[0]
+    seconds, values = time.perf_counter() - began, chains.read(trace)[0]
+    return (values["beta"][0], values["gamma"][0], values["sigma"][0]), seconds
+
+
+def _figures(draws: Draws, seconds: float) -> dict[str, float]:
+    beta, gamma, sigma = draws
+    norm = np.linalg.norm(beta, axis=1)
+    index = beta / norm[:, None]
+    index *= modes.signs(index, modes.principal_axis(index))[:, None]
+    ess = diagnostics.ess(np.c_[index, norm, gamma, sigma][None])
+    slowest = ess[-3:].min()
+    return {
+        "index_ess_per_s": ess[:-3].min() / seconds,
+        "other_ess_per_s": slowest / seconds,
+        "other_ess_per_draw": slowest / len(beta),
+        "seconds": seconds,
+    }
+
+
+def _measure(sampler: str, problems: list[tuple], seeds: int, shorter: int) -> list[dict[str, Any]]:
+    compiling: dict[str, float] = defaultdict(float)
+
+    def listen(event: str, seconds: float, **_: Any) -> None:
+        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
+            compiling["seconds"] += seconds
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+
+    def run(task: Task, lengths: tuple[int, int], dense_mass: bool) -> dict[str, float]:
+        if sampler in ("numpyro", "blackjax"):
+            from benchmarks.rivals import nuts
+
+            result = nuts(sampler, task.x, task.y, task.tau, None, dense_mass, task.seed[0], *lengths)
+            return _figures((result.beta, result.gamma, result.sigma), result.seconds)
+        if sampler == "collapsed":
+            _collapsed(task, 100, 100)  # compiles
+            return _figures(*_collapsed(task, *lengths))
+        _auto(task, *lengths)  # compiles every program that this seed will meet
+        return _figures(*_auto(task, *lengths))
+
+    rows = []
+    for problem, n, tau, with_nuts in problems:
+        is_nuts = sampler in ("numpyro", "blackjax")
+        if is_nuts and not with_nuts:
+            continue
+        divisor = shorter * (CYCLONE_SHARE if (sampler, problem) == ("collapsed", "cyclones") else 1)
+        lengths, before = (LENGTHS[sampler][0] // divisor, LENGTHS[sampler][1] // divisor), compiling["seconds"]
+        # NUTS tries both mass matrices on the first seed, and keeps the better.
+        first = {dense: run(common.task(problem, n, tau, 0), lengths, dense) for dense in {False, is_nuts}}
+        dense = max(first, key=lambda dense: first[dense]["index_ess_per_s"])
+        compile_seconds = (compiling["seconds"] - before) / len(first)
+        runs = [first[dense]] + [run(common.task(problem, n, tau, seed), lengths, dense) for seed in range(1, seeds)]
+        name = f"{sampler} NUTS, {'dense' if dense else 'diagonal'}" if is_nuts else sampler
+        row = {"problem": problem, "n": n, "tau": tau, "sampler": name} | pd.DataFrame(runs).median().to_dict()
+        rows.append(row | {"compile_seconds": compile_seconds, "peak_megabytes": common.peak_megabytes()})
+        print(rows[-1], flush=True)
+    return rows
+
+
+def main(quick: bool) -> None:
+    problems = PROBLEMS[:1] if quick else PROBLEMS
+    try:
+        quick or bq.datasets.load_cyclones()
+    except bq.InputError as error:
+        print(f"Leaving out the cyclones. {error}")
+        problems = [problem for problem in problems if problem[0] != "cyclones"]
+    names, effort = (list(LENGTHS)[:2], (1, 10)) if quick else (list(LENGTHS), (SEEDS, 1))
+    table = pd.DataFrame([row for name in names for row in common.in_new_process(_measure, name, problems, *effort)])
+    cell = ["problem", "n", "tau"]
+    ours = table[table["sampler"] == "auto"].set_index(cell)["index_ess_per_s"].rename("ours")
+    table["auto_ratio"] = table.join(ours, on=cell)["ours"] / table["index_ess_per_s"]
+    common.report("samplers", table.sort_values(cell, kind="stable"), not quick)

@@ -1,0 +1,70 @@
+"""The calibrated loss against what theory says it should be, and the coverage that follows."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bqsim_jax as bq
+from bqsim_jax.model.spec import FIXED_SIGMA, Model
+from bqsim_jax.tuning.calibration import prepare
+from tests.tasks import standardise
+
+
+def calibrate(x, y, tau, weights=None, groups=None):
+    """The learning rate of each row, in the response's own units."""
+    prepared = prepare(standardise(x), standardise(y), None, weights, groups, tau, Model(), 48)
+    return prepared.problem.weight / FIXED_SIGMA / y.std(ddof=1)
+
+
+@pytest.mark.parametrize("noise", [stats.norm(), stats.expon(), stats.t(3)], ids=["normal", "skewed", "heavy"])
+@pytest.mark.parametrize("tau", [0.5, 0.9])
+def test_the_rate_tends_to_the_density_over_tau_one_minus_tau(noise, tau):
+    rng, n = np.random.default_rng(0), 20_000
+    x = rng.normal(size=(n, 2))
+    rate = calibrate(x, np.sin(x[:, 0]) + noise.rvs(n, random_state=rng), tau)
+    # The window holds 1,300 points or more, and rounding the kink raises the rate by up to a tenth.
+    assert 0.9 < np.median(rate) * tau * (1 - tau) / noise.pdf(noise.ppf(tau)) < 1.25
+
+
+def test_the_rate_follows_a_spread_that_changes_along_the_index():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (3000, 2))
+    rate = calibrate(x, 3 * x[:, 0] + np.exp(0.8 * x[:, 0]) * rng.normal(size=3000), 0.75)
+    assert np.polyfit(x[:, 0], np.log(rate), 1)[0] == pytest.approx(-0.8, abs=0.1)
+
+
+def test_copies_of_a_row_in_one_group_add_no_information():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 2))
+    y, rows = np.sin(x[:, 0]) + 0.5 * rng.normal(size=400), np.repeat(np.arange(400), 4)
+    alone, grouped, ignored = (
+        calibrate(x, y, 0.5),
+        calibrate(x[rows], y[rows], 0.5, groups=rows),
+        calibrate(x[rows], y[rows], 0.5),
+    )
+    assert 0.7 < grouped.sum() / alone.sum() < 1.2
+    assert ignored.sum() / alone.sum() > 3
+
+
+def test_uneven_weights_lower_the_information_to_that_of_their_effective_sample():
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(size=(6000, 2)), rng.choice([0.2, 1.8], 6000)
+    y = np.sin(x[:, 0]) + 0.5 * rng.normal(size=6000)
+    ratio = calibrate(x, y, 0.5, weights / weights.mean()).sum() / calibrate(x, y, 0.5).sum()
+    assert ratio == pytest.approx(1 / 1.64, rel=0.12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("design", "tau"), [("growing_spread", 0.9), ("example3", 0.9), ("clustered", 0.5)])
+def test_intervals_cover(design, tau):
+    replicates = 60
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bq.FitWarning)
+        study = bq.study(design, 200, tau, replicates, model="calibrated", chains=1, draws=400, seed=5, progress=False)
+    table = study.table()
+    assert table["coverage"].mean() > 0.95 - 3 * np.sqrt(0.95 * 0.05 / replicates)
+    assert (table["half_width"] / (1.96 * np.sqrt(table["mse"]))).mean() < 1.3 * (1 + 3 / np.sqrt(2 * replicates))
+    assert table["band_coverage"].mean() > 0.88
+    assert table["share_below"].mean() == pytest.approx(tau, abs=0.02)

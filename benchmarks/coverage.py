@@ -22,7 +22,7 @@ WORK = Path("out/coverage")
 SEED = 20261220  # not used while the calibration was designed
 MAIN = ["example1", "example2", "example3", "example5_sparse", "heavy_tails", "growing_spread", "oscillating"]
 # Coverage needs far fewer draws than a report does, and there are 10,000 fits: one chain, of fixed length.
-RUN = {"chains": 1, "draws": 600, "seed": SEED, "progress": False}
+RUN = {"chains": 1, "warmup": 100, "draws": 400, "seed": SEED, "progress": False}
 
 
 def _cells(design: str, n: int, taus: list[float], replicates: int, model: str) -> pd.DataFrame:

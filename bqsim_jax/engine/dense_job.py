@@ -56,7 +56,7 @@ def _sample(task: Task, settings: Settings) -> Job[Draws]:
         labels = np.broadcast_to(chains.labels[:, None], trace.shape[:2])
         values, stats["mode"] = align(values | series, problem.gram, labels)
         verdict = schedule.judge(values, settings.brief)
-        if settings.draws is not None or verdict.ample or 2 * thin > budget:
+        if verdict.ends(settings) or 2 * thin > budget:
             break
         trace = schedule.lengthen(trace, (yield from chains.advance(count * thin, thin)))
         thin *= 2

@@ -30,9 +30,12 @@ class Verdict(NamedTuple):
         """Whether the draws meet the stated standard."""
         return self.rhat <= LARGEST_RHAT and self.ess >= SMALLEST_ESS
 
-    @property
-    def ample(self) -> bool:
-        """Whether they meet it with a margin."""
+    def ends(self, settings: Settings) -> bool:
+        """Whether a run may stop here."""
+        if settings.draws is not None:
+            return True
+        if settings.brief:
+            return self.converged
         return self.rhat <= LARGEST_RHAT - RHAT_MARGIN and self.ess >= SMALLEST_ESS * ESS_MARGIN
 
 

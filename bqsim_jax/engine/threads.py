@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 from collections.abc import Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from typing import Any
@@ -28,16 +29,24 @@ def thread_count() -> int:
 
 
 def _run_chain(run: Run, shared: Any, chain: int, stop: threading.Event, progress: Progress) -> tuple[Any, np.ndarray]:
-    state, kept, compiled = run.states[chain], [], None
+    state, compiled, ahead = run.states[chain], None, 1
+    kept: list[np.ndarray] = []
     with jax.enable_x64(True):
-        for block in range(run.blocks):
+        while len(kept) < run.blocks:
             if stop.is_set():
                 raise CancelledError
-            noise = run.noise(chain, block)
-            compiled = compiled or programs.for_one_chain(run.program, shared, state, noise)
-            state, trace = compiled(shared, state, noise)
-            kept.append(run.kept(block, np.asarray(trace)))
-            progress.advance(run.length)
+            noises = [run.noise(chain, block) for block in range(len(kept), min(len(kept) + ahead, run.blocks))]
+            compiled = compiled or programs.for_one_chain(run.program, shared, state, noises[0])
+            began, traces = time.perf_counter(), []
+            for noise in noises:
+                state, trace = compiled(shared, state, noise)
+                traces.append(trace)
+            trace.block_until_ready()
+            # Queue short blocks several at a time, so that they need not wait for the interpreter in between.
+            ahead = 1 + int(len(noises) * POLL_SECONDS / (time.perf_counter() - began))
+            for trace in traces:
+                kept.append(run.kept(len(kept), np.asarray(trace)))
+            progress.advance(len(noises) * run.length)
         return jax.tree.map(np.asarray, state), np.concatenate(kept)
 
 

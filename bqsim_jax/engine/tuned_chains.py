@@ -20,6 +20,8 @@ LONG_BLOCK, SHORT_BLOCK, LARGE_N = 50, 10, 50_000
 GAIN, GAIN_DELAY = 4.0, 10.0
 # Chains start this many posterior sds from their peak, so that R-hat has something to see.
 OVERDISPERSION = 2.0
+# A brief run does not wait for the norm and gamma, so it moves them at most twice a sweep.
+BRIEF_STEPS = 2 * STEPS_A_REPEAT
 FIELDS, STEPS = len(Record._fields), Record._fields.index("n_steps")
 
 
@@ -96,7 +98,8 @@ class Chains:
     def refresh(self, trace: np.ndarray) -> None:
         """Fit the anchors to a trace."""
         self.survey, old = adapt.refresh(self.problem, self.survey, self.pooled(trace)), self.target
-        self.target = make_target(self.problem, self.survey, old.rows, trace[..., STEPS].mean())
+        steps = min(trace[..., STEPS].mean(), BRIEF_STEPS if self.settings.brief else np.inf)
+        self.target = make_target(self.problem, self.survey, old.rows, steps)
         mirror = geometry.mirror(old, self.problem.model)
         self.states = [retarget(state, old, self.target, mirror) for state in self.states]
 

@@ -55,7 +55,7 @@ def tuned_job(task: Task, settings: Settings) -> Job[Draws]:
         suffices = adapt.basis_suffices(prepared.problem, chains.survey, chains.pooled(trace))
         # Dear sweeps spend the budget faster, and more sweeps cannot mend a basis that is too small.
         spent = 2 * thin * chains.effort(trace) > settings.budget
-        if settings.draws is not None or verdict.ample or spent or not suffices:
+        if verdict.ends(settings) or spent or not suffices:
             break
         if verdict.rhat > POOR_RHAT or verdict.ess < POOR_ESS:
             chains.refresh(trace)

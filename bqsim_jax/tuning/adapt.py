@@ -23,6 +23,7 @@ BROAD_POINTS = 12
 # How many draws are checked for rows outside the interval, and the share of rows times draws that may be.
 CHECKED_DRAWS = 48
 OUTSIDE_TOLERANCE = 1e-4
+GROWTH = 1.5
 
 
 class Sampled(NamedTuple):
@@ -95,9 +96,10 @@ def better_layout(problem: Problem, survey: Survey, sampled: Sampled, largest_ba
     enough = basis_suffices(problem, survey, sampled)
     if overshoot <= OUTSIDE_TOLERANCE and (enough or layout.size >= largest_basis):
         return None
-    # Leave room, so that one change is enough.
     allowed = allowed_error(problem, survey.peaks[0], sampled.hyper[:, 1])
-    smallest = layout.size if enough else min([*(size for size in layouts.SIZES if size > layout.size), largest_basis])
+    # A norm that has outrun the survey has a long tail, so leave room: each change compiles and warms up again.
+    smallest = layout.size if enough else min(int(GROWTH * layout.size), largest_basis)
+    smallest = min([*(size for size in layouts.SIZES if size >= smallest), largest_basis])
     spreads, sizes = np.exp(sampled.hyper[:, 0]), range(smallest, largest_basis + 1)
     new = layouts.choose(problem.cloud, directions, spreads, allowed, sizes, least_reach=layout.reach)
     return Survey(new, [relocate(problem, peak, layout, new) for peak in survey.peaks])

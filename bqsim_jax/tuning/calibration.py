@@ -116,11 +116,10 @@ def prepare(
     offset, inner = _quantile(y, tau, weights), min(0.5, PILOT_TAIL / n)
     problem = replace(problem, y=y - offset, tau=float(np.clip(tau, inner, 1 - inner)))
     found = survey(problem, largest_basis)
-    for _ in range(ROUNDS - 1 + (groups is not None)):
-        problem, _ = _calibrate(problem, found, tau, weights, groups)
+    for _ in range(ROUNDS + (groups is not None)):
+        problem, level_sd = _calibrate(problem, found, tau, weights, groups)
         peaks = [climb(problem, found.layout, peak.direction(problem.gram), peak) for peak in found.peaks]
         found = Survey(found.layout, peaks)
-    problem, level_sd = _calibrate(problem, found, tau, weights, groups)
     found = settle(problem, found, largest_basis)
     left_out = noise.residuals(problem, found.layout, found.peaks[0], groups).left_out
     shift = _quantile(left_out / problem.band, tau, weights) * float(np.median(problem.band))

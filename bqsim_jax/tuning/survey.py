@@ -1,5 +1,6 @@
 """From data to the peaks of the posterior and a basis that suits them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,13 @@ from bqsim_jax.tuning import layout as layouts
 from bqsim_jax.tuning.layout import Layout, unit
 from bqsim_jax.tuning.peak import Peak, climb
 from bqsim_jax.tuning.search import SAME_COSINE, search
-from bqsim_jax.tuning.standin import Problem
+from bqsim_jax.tuning.standin import Problem, expand, from_expansion
 
 MOST_PEAKS = 4
 # How far, in log likelihood and then in log mass, a rival direction may trail the best and still be followed.
 SCORE_GAP = 14.0
 EVIDENCE_GAP = 7.0
+SIMILAR_REACH = 1.5
 # Fixed normal deviates that stand for the posterior's range when choosing the basis.
 PROBES = 16
 SPREAD_DEVIATES = np.array([-1.5, -1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0, 1.5])
@@ -48,8 +50,12 @@ def _best_distinct(peaks: list[Peak], gram: np.ndarray) -> list[Peak]:
 
 
 def relocate(problem: Problem, peak: Peak, old: Layout, new: Layout) -> Peak:
-    """The same peak in another layout."""
-    return climb(problem, new, peak.direction(problem.gram), peak.moved(problem.gram, old, new))
+    """The same peak in another layout. A larger basis, or a very different interval, may let it climb further."""
+    moved = peak.moved(problem.gram, old, new)
+    if new.size != old.size or not 1 / SIMILAR_REACH < new.reach / old.reach < SIMILAR_REACH:
+        return climb(problem, new, peak.direction(problem.gram), moved)
+    expansion = expand(problem, new, moved.position, moved.covariance, 0.0)
+    return replace(moved, standin=from_expansion(expansion, moved.position, peak.sigma))
 
 
 def _wanted_layout(problem: Problem, found: Survey, largest_basis: int) -> Layout:
@@ -60,7 +66,7 @@ def _wanted_layout(problem: Problem, found: Survey, largest_basis: int) -> Layou
 
 
 def settle(problem: Problem, found: Survey, largest_basis: int) -> Survey:
-    """Climb again from each peak in the layout that the peaks call for, and go on while the basis grows."""
+    """Move the peaks to the layout that they call for, and go on while the basis grows."""
     while True:
         old, new = found.layout, _wanted_layout(problem, found, largest_basis)
         peaks = _best_distinct([relocate(problem, peak, old, new) for peak in found.peaks], problem.gram)

@@ -32,8 +32,8 @@ from bqsim_jax.model.density import paper_data, paper_model
 from bqsim_jax.model.spec import Model, prior_of
 from bqsim_jax.sampling import dense, geometry
 from bqsim_jax.sampling.keyed import draw_noise
-from bqsim_jax.sampling.state import Walker
-from bqsim_jax.sampling.sweep import Record, sweep
+from bqsim_jax.sampling.state import Record, Walker
+from bqsim_jax.sampling.sweep import sweep
 from bqsim_jax.tuning import dense_steps
 from bqsim_jax.tuning.calibration import Prepared, prepare
 from bqsim_jax.tuning.target import first_state

@@ -35,10 +35,6 @@ class Draws:
         link = self._link(self._pooled("beta", thin) @ x.T, thin)
         return link if z is None else link + self._pooled("theta", thin) @ z.T
 
-    def link_at(self, u: np.ndarray, *, thin: int = 1) -> np.ndarray:
-        """Draws of the link where x'beta / |beta| equals each u."""
-        return self._link(np.outer(np.linalg.norm(self._pooled("beta", thin), axis=1), u), thin)
-
     def slope(self, x: np.ndarray, *, thin: int = 1) -> np.ndarray:
         """Draws of the link's derivative at each row's x'beta."""
         t = self._pooled("beta", thin) @ x.T

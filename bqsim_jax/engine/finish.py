@@ -8,6 +8,7 @@ from bqsim_jax.engine import diagnostics, notes
 from bqsim_jax.engine.draws import Draws
 from bqsim_jax.engine.schedule import Verdict
 from bqsim_jax.engine.task import Task
+from bqsim_jax.model.likelihood import check_loss
 from bqsim_jax.model.spec import link_mean_variances
 from bqsim_jax.tuning import modes
 from bqsim_jax.tuning.calibration import Prepared
@@ -63,19 +64,15 @@ def _describe_modes(beta: np.ndarray, mode: np.ndarray, gram: np.ndarray) -> dic
     return {"modes": found, "modes_mixed": bool(mixed), "agreement": float(agreement)}
 
 
-def _check_loss(residual: np.ndarray, tau: float) -> np.ndarray:
-    return residual * (tau - (residual < 0))
-
-
 def _gain_over_flat(prepared: Prepared, draws: Draws) -> float:
     """The mean log likelihood of the draws, less that of the best flat link."""
     problem, thin = prepared.problem, -(-draws.values["gamma"].size // CURVE_DRAWS)
     rows = slice(None, None, -(-len(problem.y) // CURVE_ROWS))
     weight = problem.weight[rows] * problem.weight.sum() / problem.weight[rows].sum()
     partial = problem.y[rows] - problem.z[rows] @ draws.values["theta"].mean(axis=(0, 1))
-    fitted = np.mean(_check_loss(partial - draws.quantile(problem.x[rows], thin=thin), problem.tau) @ weight)
+    fitted = np.mean(check_loss(partial - draws.quantile(problem.x[rows], thin=thin), problem.tau) @ weight)
     level = np.quantile(partial, problem.tau, weights=weight, method="inverted_cdf")
-    flat = _check_loss(partial - level, problem.tau) @ weight
+    flat = check_loss(partial - level, problem.tau) @ weight
     if problem.free_scale:
         return float(len(problem.y) * np.log(problem.scale(flat) / problem.scale(fitted)))
     return float((flat - fitted) / problem.scale(fitted))
@@ -125,7 +122,7 @@ def _restore_level(task: Task, prepared: Prepared, draws: Draws, rng: np.random.
     thin = -(-draws.values["gamma"].size // CURVE_DRAWS)
     residual = task.y[rows] - draws.quantile(task.x[rows], prepared.problem.z[rows], thin=thin).mean(axis=0)
     loss = len(task.y) * np.average(
-        _check_loss(residual, task.tau), weights=None if task.weights is None else task.weights[rows]
+        check_loss(residual, task.tau), weights=None if task.weights is None else task.weights[rows]
     )
     draws.values["sigma"] = (model.b_sigma + loss) / rng.gamma(
         len(task.y) + model.a_sigma, size=draws.values["sigma"].shape

@@ -28,7 +28,7 @@ _locks: dict[Hashable, threading.Lock] = {}
 _unknown_options: set[str] = set()
 
 
-def signature(program: Program, *arguments: Any) -> Hashable:
+def signature(program: Program, *arguments: Any) -> tuple[Any, ...]:
     """What two calls must share to share a compiled program."""
     leaves, structure = jax.tree.flatten(arguments)
     return (

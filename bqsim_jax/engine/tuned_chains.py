@@ -6,8 +6,8 @@ from bqsim_jax.engine.request import Job, Program, Run
 from bqsim_jax.engine.task import Settings
 from bqsim_jax.model import chebyshev
 from bqsim_jax.sampling import geometry
-from bqsim_jax.sampling.state import HYPER_UNIFORMS, MOST_REPEATS, UNIFORMS, Noise
-from bqsim_jax.sampling.sweep import Record, block, gamma_shapes
+from bqsim_jax.sampling.state import HYPER_UNIFORMS, MOST_REPEATS, UNIFORMS, Noise, Record
+from bqsim_jax.sampling.sweep import block, gamma_shapes
 from bqsim_jax.tuning import adapt
 from bqsim_jax.tuning.layout import SIZES, unit
 from bqsim_jax.tuning.standin import Problem

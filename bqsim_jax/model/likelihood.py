@@ -5,7 +5,7 @@ asymmetric Laplace with scale sigma / weight. Under the calibrated model sigma i
 and the weights carry the learning rate.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,10 +25,15 @@ class Data(NamedTuple):
     tau: Array  # () level of the loss
 
 
+def check_loss(residual: Any, tau: Any) -> Any:
+    """Koenker's check function, for NumPy or JAX arrays."""
+    return residual * (tau - (residual < 0))
+
+
 def loss(residual: Array, tau: Array, band: Array) -> Array:
     """The check loss, averaged over a uniform shift of the residual within the band."""
     inside = jnp.maximum(band - jnp.abs(residual), 0)
-    return residual * (tau - (residual < 0)) + inside**2 / (4 * jnp.maximum(band, NARROWEST_BAND))
+    return check_loss(residual, tau) + inside**2 / (4 * jnp.maximum(band, NARROWEST_BAND))
 
 
 def loss_slope(residual: Array, tau: Array, band: Array) -> Array:

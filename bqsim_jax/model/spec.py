@@ -75,7 +75,7 @@ def rebuild(description: dict[str, Any]) -> Model:
     name = settings.pop("name")
     if name not in NAMED:
         raise InputError(f"The prior {name} is not one of the package's. Call fit with your own Model instead.")
-    return Model(**description | {"prior": NAMED[name](**settings)})
+    return Model(NAMED[name](**settings), **{key: value for key, value in description.items() if key != "prior"})
 
 
 def link_mean_variances(model: Model) -> tuple[float, float]:

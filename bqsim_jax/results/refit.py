@@ -14,6 +14,7 @@ from bqsim_jax.data.scaling import Scaling
 from bqsim_jax.engine.run import sample, task_bytes
 from bqsim_jax.engine.task import require_count
 from bqsim_jax.errors import InputError
+from bqsim_jax.model.likelihood import check_loss
 from bqsim_jax.results.index import index_estimate
 from bqsim_jax.results.notes import index_doubt, warn
 from bqsim_jax.results.predict import quantiles, whole_rows
@@ -97,10 +98,6 @@ def assign_folds(record: Record, folds: int, seed: int) -> np.ndarray:
     fold = np.empty(len(mass), dtype=int)
     fold[order] = np.random.default_rng((seed, FOLD_STREAM, 1)).permuted(rounds, axis=1).reshape(-1)[: len(mass)]
     return fold[unit]
-
-
-def check_loss(residual: np.ndarray, tau: np.ndarray | float) -> np.ndarray:
-    return residual * (tau - (residual < 0))
 
 
 def cross_validate(record: Record, folds: int, seed: int, progress: bool) -> pd.DataFrame:

@@ -98,7 +98,7 @@ def frame_parts(target: Target, state: State, model: Model) -> tuple[Array, Arra
     if prior_of(model).has_local:
         prior += jnp.pad(1 / jnp.maximum(state.local / xi_scale(state) ** 2, SMALLEST_VARIANCE), (0, width - p))
     to_position = fixed + jnp.pad(factor, ((p, terms), (p, len(powers))))
-    return to_position.T, current_anchor(target, state).precision, prior
+    return jnp.transpose(to_position), current_anchor(target, state).precision, prior
 
 
 def factorise(to_position: Array, likelihood: Array, prior: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cache
 from math import isqrt
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +15,13 @@ from bqsim_jax.model.likelihood import loss, loss_slope
 from bqsim_jax.sampling.state import Rows, Target
 
 
-def _sum_chunks(target: Target, rows: Rows, term: Callable[[Rows], Array], size: int) -> Array:
+def _sum_chunks(target: Target, term: Callable[[Rows], Array], size: int) -> Array:
     """Add `term` over the chunks, each small enough to stay in the processor's cache."""
 
     def add(index: Array | int, total: Array | float) -> Array:
-        return total + term(jax.tree.map(lambda column: column[index], rows)).astype(jnp.float64)
+        return total + term(jax.tree.map(lambda column: column[index], target.rows)).astype(jnp.float64)
 
-    return add(0, 0.0) if len(rows.y) == 1 else lax.fori_loop(0, target.chunks, add, jnp.zeros(size))
+    return add(0, 0.0) if len(target.rows.y) == 1 else lax.fori_loop(0, target.chunks, add, jnp.zeros(size))
 
 
 def _residual(rows: Rows, direction: Array, coefficients: Array) -> tuple[Array, Array]:
@@ -39,7 +40,7 @@ def total_loss(target: Target, direction: Array, coefficients: Array) -> Array:
         losses = loss(_residual(rows, direction, coefficients)[1], tau, rows.band)
         return losses.astype(jnp.float64)[None] @ rows.weight.astype(jnp.float64)
 
-    return _sum_chunks(target, target.rows, term, 1)[0]
+    return _sum_chunks(target, term, 1)[0]
 
 
 def _first_terms(s: Array, count: int) -> tuple[Array, Array]:
@@ -64,6 +65,10 @@ def _products(size: int) -> tuple[int, np.ndarray]:
     return stride, np.linalg.inv(products)
 
 
+def _single(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.float32), tree)
+
+
 def loss_descent(target: Target, direction: Array, coefficients: Array, softness: Array) -> Array:
     """Minus the gradient of `total_loss` in the direction and the coefficients, with no band under `softness`.
 
@@ -72,11 +77,10 @@ def loss_descent(target: Target, direction: Array, coefficients: Array, softness
     size = target.factors.shape[-1]
     stride, unmix = _products(size)
     slopes = chebyshev.derivative(size)[:-1] @ coefficients[:size]
-    single, direction, coefficients, slopes, tau, softness = jax.tree.map(
-        lambda a: a.astype(jnp.float32), (target.rows, direction, coefficients, slopes, target.tau, softness)
-    )
+    direction, coefficients, slopes, tau, softness = _single((direction, coefficients, slopes, target.tau, softness))
 
     def term(rows: Rows) -> Array:
+        rows = _single(rows)
         s, residual = _residual(rows, direction, coefficients)
         score = rows.weight * loss_slope(residual, tau, jnp.maximum(rows.band, softness))
         # Two short recurrences and one product cost far less than stacking all m terms.
@@ -86,4 +90,4 @@ def loss_descent(target: Target, direction: Array, coefficients: Array, softness
         along = jnp.where(jnp.abs(s) < 1, score * chebyshev.series(slopes, s), 0)
         return jnp.concatenate([rows.x @ along, unmix.astype(np.float32) @ sums, rows.z @ score])
 
-    return _sum_chunks(target, single, term, len(direction) + len(coefficients))
+    return _sum_chunks(target, term, len(direction) + len(coefficients))

@@ -84,6 +84,20 @@ class Walker(NamedTuple):
     loss: Array  # () the weighted loss at `position`
 
 
+class Record(NamedTuple):
+    """What a sweep reports besides its position."""
+
+    log_spread: Array
+    log_gamma: Array
+    sigma: Array
+    lam: Array
+    label: Array
+    acceptance_rate: Array
+    hyper_acceptance_rate: Array
+    n_steps: Array
+    loss: Array
+
+
 class Noise(NamedTuple):
     """The random numbers of one sweep. They are drawn for a block of sweeps at once."""
 

@@ -1,7 +1,5 @@
 """The tuned sampler: one sweep, and a block of them under `lax.scan`."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,21 +9,7 @@ from bqsim_jax.sampling.fusion import one_kernel
 from bqsim_jax.sampling.hamiltonian import move_index_and_link
 from bqsim_jax.sampling.hyper import draw_anchor, move_norm_and_gamma
 from bqsim_jax.sampling.scales import move_lam, move_local, move_sigma
-from bqsim_jax.sampling.state import Noise, State, Target, Walker
-
-
-class Record(NamedTuple):
-    """What a sweep reports besides its position."""
-
-    log_spread: Array
-    log_gamma: Array
-    sigma: Array
-    lam: Array
-    label: Array
-    acceptance_rate: Array
-    hyper_acceptance_rate: Array
-    n_steps: Array
-    loss: Array
+from bqsim_jax.sampling.state import Noise, Record, State, Target, Walker
 
 
 def gamma_shapes(n: float, p: int, model: Model) -> tuple[float, float]:
@@ -41,7 +25,8 @@ def _given_frame(
     walker, acceptance, steps = move_index_and_link(target, walker, noise, model)
     state = move_sigma(walker.state, walker.loss, noise, model)
     state = move_lam(target, state, noise, model)
-    record = Record(*state.hyper, state.sigma, state.lam, state.label, acceptance, hyper_acceptance, steps, walker.loss)
+    scales = (state.hyper[0], state.hyper[1], state.sigma, state.lam)
+    record = Record(*scales, state.label, acceptance, hyper_acceptance, steps, walker.loss)
     row = jnp.concatenate([jnp.stack([value.astype(jnp.float64) for value in record]), walker.position])
     return walker._replace(state=state), row
 

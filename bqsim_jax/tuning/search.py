@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bqsim_jax.model import chebyshev
+from bqsim_jax.model.likelihood import check_loss
 from bqsim_jax.tuning.layout import unit
 
 MOST_ROWS = 1500  # enough to see any direction that a polynomial can
@@ -79,7 +80,7 @@ def _refine(
     if tau is None:
         return directions, residual**2 @ sample.weight
     residual -= np.quantile(residual, tau, axis=1, keepdims=True)
-    return directions, residual * (tau - (residual < 0)) @ sample.weight
+    return directions, check_loss(residual, tau) @ sample.weight
 
 
 def _distinct(directions: np.ndarray, losses: np.ndarray, gram: np.ndarray, most: int) -> list[int]:

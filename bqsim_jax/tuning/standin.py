@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bqsim_jax.model import chebyshev
+from bqsim_jax.model.likelihood import check_loss
 from bqsim_jax.model.spec import FIXED_SIGMA, Model, log_gamma_density, log_roughness_penalty, prior_of
 from bqsim_jax.sampling.geometry import fixed_columns
 from bqsim_jax.tuning.layout import Cloud, Layout, unit
@@ -89,7 +90,7 @@ def residuals(problem: Problem, layout: Layout, position: np.ndarray) -> np.ndar
 def smoothed_loss(residual: np.ndarray, tau: float, blur: np.ndarray) -> np.ndarray:
     """The check loss averaged over noise of sd `blur`."""
     scale = LOGISTIC_SCALE * blur
-    return residual * (tau - (residual < 0)) + scale * np.log1p(np.exp(-np.abs(residual) / scale))
+    return check_loss(residual, tau) + scale * np.log1p(np.exp(-np.abs(residual) / scale))
 
 
 def smoothed_slopes(residual: np.ndarray, tau: float, blur: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -102,12 +102,13 @@ def test_the_curve_beyond_the_data_is_the_gp_given_the_curve_within():
     task = simulated()
     (draws,) = sample([task], replace(PAPER, draws=500))
     gamma, norm = draws.values["gamma"].ravel(), np.linalg.norm(draws.values["beta"], axis=-1).ravel()
-    far = draws.link_at(np.array([1e3]))[:, 0] / np.sqrt(gamma)  # forgets the data: standard normal
+    far = draws.quantile(np.full((1, 3), 1e3))[:, 0] / np.sqrt(gamma)  # forgets the data: standard normal
     assert abs(far.mean()) < 4 / np.sqrt(len(far)) and abs(far.std() - 1) < 4 / np.sqrt(2 * len(far))
-    edge = (draws.values["link_centre"] + draws.values["link_reach"]).ravel()[0] / norm[0]
-    inside, outside = draws.link_at(edge + np.array([-1e-4, 1e-4]))[0]
+    per_unit = draws.values["beta"][0, 0] / norm[0] ** 2  # moves the first draw's x'beta by 1
+    edge = draws.values["link_centre"][0, 0] + draws.values["link_reach"][0, 0]
+    inside, outside = draws.quantile(np.outer(edge + np.array([-1e-4, 1e-4]), per_unit))[0]
     assert abs(inside - outside) < 0.01
     x = standardise(np.random.default_rng(0).normal(size=(5, 3))) * 3
-    along = draws.values["beta"][0, 0] / norm[0] ** 2 * 1e-4
+    along = per_unit * 1e-4
     rise = (draws.quantile(x + along) - draws.quantile(x - along))[0] / 2e-4
     np.testing.assert_allclose(draws.slope(x)[0], rise, rtol=0.01, atol=0.01)

@@ -9,7 +9,8 @@ The data sets and all settings were fixed before any result was seen, by a rule 
 
 Each keeps its usual response, untransformed. Every other column is a predictor, except identifiers, constants, copies
 of the response, and Boston's `black`, which builds in an assumption about race. Rows with gaps are dropped. All methods
-get the same columns and folds, at their default settings; linear regression has no penalty.
+get the same columns and folds, at their default settings; linear regression has no penalty. Ours has the default model,
+but two chains of 300 draws: enough for a posterior mean, though seldom enough to count as converged.
 """
 
 import argparse
@@ -52,7 +53,7 @@ def forest(tau: float) -> Any:
 
 
 METHODS: dict[str, Callable[[float], Any]] = {
-    OURS: lambda tau: bq.SingleIndexQuantileRegressor(tau, random_state=SEED),
+    OURS: lambda tau: bq.SingleIndexQuantileRegressor(tau, chains=2, draws=300, random_state=SEED),
     LINEAR: lambda tau: QuantileRegressor(quantile=tau, alpha=0),
     "boosting": lambda tau: GradientBoostingRegressor(loss="quantile", alpha=tau, random_state=SEED),
     "forest": forest,

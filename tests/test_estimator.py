@@ -56,7 +56,7 @@ def test_names_pickling_and_cloning(fitted, X):
 
 def test_weights_and_groups_reach_the_fit(X, trial, clustered_fit):
     rows = np.arange(len(X))
-    model = bq.SingleIndexQuantileRegressor(linear=[3, 4], chains=2, draws=200)
+    model = bq.SingleIndexQuantileRegressor(linear=[3, 4], chains=2, draws=100)
     model.fit(X, trial["score"], sample_weight=1 + rows % 3, groups=rows // 5)
     np.testing.assert_allclose(model.predict(X), clustered_fit.predict(trial)[0.5])
 

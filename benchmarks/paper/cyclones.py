@@ -105,13 +105,13 @@ def write_cyclones(run: Run) -> bool:
         print(f"Skipped: {error}")
         return False
     data = storms[PREDICTORS], storms[RESPONSE], run.size(TAUS, (0.75,))
-    fit = bq.fit(*data, model="paper", **run.size({"draws": 2500}, run.sampling))
+    fit = bq.fit(*data, model="paper", **run.size({"draws": 1000}, run.sampling))
     rival = bq.qsim(*data)
     means = fit.posterior["index_std"].mean(("chain", "draw")).transpose("predictor", "tau").to_pandas()
     run.write_table("cyclone_index", index_table(fit, means, rival.index_std))
     run.write_figure("cyclone_curves", curves(fit, rival, storms))
     run.write_figure("cyclone_posteriors", posteriors(fit, _signs(means, "BQSIM")))
     # Refits inherit a fit's settings. A turn of tens of degrees needs no long chains to measure.
-    short = bq.fit(*data, model="paper", chains=2, **run.size({"warmup": 300, "draws": 300}, run.sampling))
-    run.write_table("cyclone_bootstrap", stability(short, rival, storms, run.size(20, 2)))
+    short = bq.fit(*data, model="paper", chains=2, **run.size({"warmup": 200, "draws": 150}, run.sampling))
+    run.write_table("cyclone_bootstrap", stability(short, rival, storms, run.size(10, 2)))
     return True

@@ -2,10 +2,17 @@
 
 import argparse
 import os
+from functools import partial
 
 from benchmarks.speed import anatomy, samplers, scale, startup
 
-PARTS = {"samplers": samplers.main, "anatomy": anatomy.main, "startup": startup.main, "scale": scale.main}
+PARTS = {
+    "headline": partial(samplers.main, rivals=False),  # Example 1 against the paper's sampler, in a few minutes
+    "samplers": samplers.main,
+    "anatomy": anatomy.main,
+    "startup": startup.main,
+    "scale": scale.main,
+}
 
 
 def main() -> None:

@@ -111,16 +111,18 @@ def _measure(sampler: str, problems: list[tuple], seeds: int, shorter: int) -> l
     return rows
 
 
-def main(quick: bool) -> None:
+def main(quick: bool, rivals: bool = True) -> None:
     problems = PROBLEMS[:1] if quick else PROBLEMS
     try:
         quick or bq.datasets.load_cyclones()
     except bq.InputError as error:
         print(f"Leaving out the cyclones. {error}")
         problems = [problem for problem in problems if problem[0] != "cyclones"]
-    names, effort = (list(LENGTHS)[:2], (1, 10)) if quick else (list(LENGTHS), (SEEDS, 1))
+    if not rivals:
+        problems = [problem for problem in problems if problem[0] == "example1"]
+    names, effort = list(LENGTHS)[: 4 if rivals and not quick else 2], (1, 10) if quick else (SEEDS, 1)
     table = pd.DataFrame([row for name in names for row in common.in_new_process(_measure, name, problems, *effort)])
     cell = ["problem", "n", "tau"]
     ours = table[table["sampler"] == "auto"].set_index(cell)["index_ess_per_s"].rename("ours")
     table["auto_ratio"] = table.join(ours, on=cell)["ours"] / table["index_ess_per_s"]
-    common.report("samplers", table.sort_values(cell, kind="stable"), not quick)
+    common.report("samplers" if rivals else "headline", table.sort_values(cell, kind="stable"), not quick)

@@ -21,7 +21,7 @@ from bqsim_jax.studies.designs import example1
 data = example1(np.random.default_rng(0), 200, 0.5)
 assert bq.fit(pd.DataFrame(data.x, columns=list("abc")), data.y).converged
 """
-ROUNDS = 5
+ROUNDS = 3
 
 
 def _process_seconds(code: str, cache: str | None = None) -> float:

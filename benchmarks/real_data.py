@@ -14,7 +14,6 @@ but two chains of 300 draws: enough for a posterior mean, though seldom enough t
 """
 
 import argparse
-import time
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -75,7 +74,7 @@ def load(name: str) -> tuple[np.ndarray, np.ndarray]:
 
 def held_out(x: np.ndarray, y: np.ndarray, tau: float, method: Callable[[float], Any]) -> dict[str, float]:
     """The mean check loss of each row's prediction from the other folds."""
-    predicted, unconverged, started = np.empty(len(y)), 0, time.perf_counter()
+    predicted, unconverged = np.empty(len(y)), 0
     with warnings.catch_warnings(action="ignore", category=bq.FitWarning):  # convergence is counted instead
         for train, test in KFold(FOLDS, shuffle=True, random_state=SEED).split(x):
             model = method(tau).fit(x[train], y[train])
@@ -85,7 +84,6 @@ def held_out(x: np.ndarray, y: np.ndarray, tau: float, method: Callable[[float],
         "loss": mean_pinball_loss(y, predicted, alpha=tau),
         "share_below": float(np.mean(y < predicted)),
         "unconverged_folds": unconverged,
-        "seconds": round(time.perf_counter() - started, 1),
     }
 
 

@@ -34,7 +34,7 @@ PROBLEMS = [
 ]
 SEEDS = 3
 # Warm-up and kept draws. The paper itself spent half of its sweeps on warm-up.
-LENGTHS = {"auto": (500, 10_000), "collapsed": (1000, 6000), "numpyro": (500, 500), "blackjax": (500, 500)}
+LENGTHS = {"auto": (500, 5000), "collapsed": (500, 4000), "numpyro": (500, 500), "blackjax": (500, 500)}
 CYCLONE_SHARE = 3  # the dense sampler's run on the cyclones is this many times shorter
 Draws = tuple[np.ndarray, np.ndarray, np.ndarray]  # beta, gamma, sigma
 
@@ -89,8 +89,8 @@ def _measure(sampler: str, problems: list[tuple], seeds: int, shorter: int) -> l
         if sampler == "collapsed":
             _collapsed(task, 100, 100)  # compiles
             return _figures(*_collapsed(task, *lengths))
-        _auto(task, *lengths)  # compiles every program that this seed will meet
-        return _figures(*_auto(task, *lengths))
+        before, result = compiling["seconds"], _auto(task, *lengths)
+        return _figures(*(result if compiling["seconds"] == before else _auto(task, *lengths)))
 
     rows = []
     for problem, n, tau, with_nuts in problems:
@@ -112,14 +112,13 @@ def _measure(sampler: str, problems: list[tuple], seeds: int, shorter: int) -> l
 
 
 def main(quick: bool, rivals: bool = True) -> None:
-    problems = PROBLEMS[:1] if quick else PROBLEMS
-    try:
-        quick or bq.datasets.load_cyclones()
-    except bq.InputError as error:
-        print(f"Leaving out the cyclones. {error}")
-        problems = [problem for problem in problems if problem[0] != "cyclones"]
-    if not rivals:
-        problems = [problem for problem in problems if problem[0] == "example1"]
+    problems = PROBLEMS[:1] if quick else [problem for problem in PROBLEMS if rivals or problem[0] == "example1"]
+    if rivals and not quick:
+        try:
+            bq.datasets.load_cyclones()
+        except bq.InputError as error:
+            print(f"Leaving out the cyclones. {error}")
+            problems = [problem for problem in problems if problem[0] != "cyclones"]
     names, effort = list(LENGTHS)[: 4 if rivals and not quick else 2], (1, 10) if quick else (SEEDS, 1)
     table = pd.DataFrame([row for name in names for row in common.in_new_process(_measure, name, problems, *effort)])
     cell = ["problem", "n", "tau"]

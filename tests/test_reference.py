@@ -58,7 +58,7 @@ def assert_agree(ours, reference, mcse):
     "sampler, name, tau, draws",
     [
         ("auto", "sine", 0.5, 2000),
-        ("auto", "sine", 0.9, 2000),
+        ("auto", "sine", 0.9, 12000),  # the sd of the norm, whose tail is long, takes many draws
         ("auto", "bump", 0.25, 2000),
         pytest.param("collapsed", "sine", 0.5, 6000, marks=slow),
         pytest.param("collapsed", "sine", 0.9, 12000, marks=slow),

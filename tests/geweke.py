@@ -15,6 +15,7 @@ import numpy as np
 from scipy import stats
 
 from bqsim_jax.engine.programs import CPU_OPTIONS, for_one_chain
+from bqsim_jax.engine.request import Program
 from bqsim_jax.model import priors
 from bqsim_jax.model.likelihood import Data
 from bqsim_jax.model.spec import LEVEL_SD, Model
@@ -181,7 +182,7 @@ def batched(function):
 
     def call(*arguments):
         with patch.dict(CPU_OPTIONS, xla_backend_optimization_level=1):  # compilation is most of a test's time
-            return for_one_chain(mapped, *arguments)(*arguments)
+            return for_one_chain(Program(mapped, ()), *arguments)(*arguments)
 
     return call
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from bqsim_jax.engine.request import Program
-from bqsim_jax.sampling.fusion import fusing
+from bqsim_jax.sampling.fusion import fusing, will_fuse
 
 # Each is used if this XLA knows it. The first three keep a chain on one thread, so that its sums do not depend on the
 # number of cores. The others make a sweep, and compilation, quicker.
@@ -22,6 +22,8 @@ CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_use_new_xtile_lowering": False,
 }
+# A program that is one kernel is then quicker both to compile and to run. The dense samplers would be slower.
+KERNEL_OPTIONS = {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE", "xla_backend_optimization_level": 2}
 
 _compiled: dict[Hashable, Any] = {}
 _locks: dict[Hashable, threading.Lock] = {}
@@ -43,9 +45,9 @@ def _lower(program: Program, arguments: tuple[Any, ...], fused: bool) -> Any:
         return jax.jit(lambda *values: program(*values)).lower(*arguments)
 
 
-def _compile_for_cpu(lowered: Any) -> Any:
+def _compile_for_cpu(lowered: Any, wanted: dict[str, Any]) -> Any:
     while True:
-        options = {name: value for name, value in CPU_OPTIONS.items() if name not in _unknown_options}
+        options = {name: value for name, value in wanted.items() if name not in _unknown_options}
         try:
             return lowered.compile(options)
         except jax.errors.JaxRuntimeError as error:
@@ -60,10 +62,11 @@ def for_one_chain(program: Program, *arguments: Any) -> Any:
     key = signature(program, *arguments)
     with _locks.setdefault(key, threading.Lock()):
         if key not in _compiled:
+            options = CPU_OPTIONS | (KERNEL_OPTIONS if will_fuse(program.block) else {})
             try:
-                _compiled[key] = _compile_for_cpu(_lower(program, arguments, fused=True))
+                _compiled[key] = _compile_for_cpu(_lower(program, arguments, fused=True), options)
             except jax.errors.JaxRuntimeError:  # something in it, a user's prior perhaps, cannot share a kernel
-                _compiled[key] = _compile_for_cpu(_lower(program, arguments, fused=False))
+                _compiled[key] = _compile_for_cpu(_lower(program, arguments, fused=False), CPU_OPTIONS)
     return _compiled[key]
 
 

@@ -18,8 +18,8 @@ class Program:
     block: Callable[..., tuple[Any, Any]]
     options: tuple[Hashable, ...]
 
-    def __call__(self, shared: Any, state: Any, noise: Any) -> tuple[Any, Any]:
-        return self.block(shared, state, noise, *self.options)
+    def __call__(self, *arguments: Any) -> tuple[Any, Any]:
+        return self.block(*arguments, *self.options)
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,11 @@ from bqsim_jax.sampling import geometry
 from bqsim_jax.sampling.state import HYPER_UNIFORMS, MOST_REPEATS, UNIFORMS, Noise, Record
 from bqsim_jax.sampling.sweep import block, gamma_shapes
 from bqsim_jax.tuning import adapt
+from bqsim_jax.tuning.cost import EASY_STEPS, Cost
 from bqsim_jax.tuning.layout import SIZES, unit
 from bqsim_jax.tuning.standin import Problem
 from bqsim_jax.tuning.survey import Survey
-from bqsim_jax.tuning.target import CHUNK_ROWS, STEPS_A_REPEAT, first_state, make_target, pack_rows, retarget
+from bqsim_jax.tuning.target import CHUNK_ROWS, first_state, make_target, pack_rows, retarget
 
 # A block runs without the host, so it is kept to about a second. Its length is part of the compiled program.
 LONG_BLOCK, SHORT_BLOCK, LARGE_N = 50, 10, 50_000
@@ -20,8 +21,8 @@ LONG_BLOCK, SHORT_BLOCK, LARGE_N = 50, 10, 50_000
 GAIN, GAIN_DELAY = 4.0, 10.0
 # Chains start this many posterior sds from their peak, so that R-hat has something to see.
 OVERDISPERSION = 2.0
-# A brief run does not wait for the norm and gamma, so it moves them at most twice a sweep.
-BRIEF_STEPS = 2 * STEPS_A_REPEAT
+# A brief run does not wait for the norm and gamma, so it moves them no more often than at this many steps.
+BRIEF_STEPS = 10
 FIELDS, STEPS = len(Record._fields), Record._fields.index("n_steps")
 
 
@@ -91,9 +92,11 @@ class Chains:
 
     def effort(self, trace: np.ndarray) -> float:
         """Roughly what a sweep of this trace cost, relative to one of an easy posterior."""
-        moves = (trace[..., STEPS].mean() / STEPS_A_REPEAT + self.target.repeats + (len(self.survey.peaks) > 1)) / 2
-        rows = np.sqrt(max(1, len(self.problem.y) / CHUNK_ROWS))  # large data are allowed more time, not n times more
-        return max(1.0, float(moves * rows * self.survey.layout.size / SIZES[0]))
+        n, (layout, peaks) = len(self.problem.y), self.survey
+        own, easy = (Cost(n, len(peaks[0].position) - layout.size + size) for size in (layout.size, SIZES[0]))
+        cost = own.sweep(trace[..., STEPS].mean(), self.target.repeats + (len(peaks) > 1))
+        rows = np.sqrt(max(1, n / CHUNK_ROWS))  # large data are allowed more time, not n times more
+        return max(1.0, float(rows * cost / easy.sweep(EASY_STEPS, easy.repeats(EASY_STEPS))))
 
     def refresh(self, trace: np.ndarray) -> None:
         """Fit the anchors to a trace."""

@@ -22,16 +22,32 @@ NEVER = -1.2345678901234567e300  # no sum of a sampler's numbers equals this
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _wanted = ContextVar("fusing", default=False)
+_inside = ContextVar("in_kernel", default=False)
+_marked: set[Callable[..., Any]] = set()
+
+
+def _possible() -> bool:
+    return jax.__version_info__[:2] in TESTED_VERSIONS and os.environ.get("BQSIM_FUSE") != "0"
+
+
+def will_fuse(function: Callable[..., Any]) -> bool:
+    """Whether all of a function would become one kernel under `fusing`."""
+    return function in _marked and _possible()
 
 
 @contextmanager
 def fusing(wanted: bool) -> Iterator[None]:
     """Within this, and in this thread, tracing honours `one_kernel` or not."""
-    token = _wanted.set(wanted and jax.__version_info__[:2] in TESTED_VERSIONS and os.environ.get("BQSIM_FUSE") != "0")
+    token = _wanted.set(wanted and _possible())
     try:
         yield
     finally:
         _wanted.reset(token)
+
+
+def in_kernel() -> bool:
+    """Whether the code being traced will be part of such a kernel."""
+    return _inside.get()
 
 
 def _first_element(array: Array) -> Array:
@@ -45,7 +61,7 @@ def one_kernel(function: Function) -> Function:
 
     @wraps(function)
     def wrapped(*arguments: Any) -> Any:
-        if not _wanted.get():
+        if not _wanted.get() or in_kernel():
             return function(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
         places = [place for place, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer) and leaf.size]
@@ -77,8 +93,11 @@ def one_kernel(function: Function) -> Function:
             never = total == NEVER
             return [lax.select(never, lax.full_like(outputs[place], 0), outputs[place]) for place in made]
 
-        with fusing(False):  # the barrier stops XLA from putting a constant in a parameter's place
+        token = _inside.set(True)
+        try:  # the barrier stops XLA from putting a constant in a parameter's place
             results = jax.jit(kernel)(*lax.optimization_barrier([leaves[place] for place in places]))
+        finally:
+            _inside.reset(token)
         shape, outputs, made = plan
         for place, value in zip(
             made, set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false"), strict=True
@@ -86,4 +105,5 @@ def one_kernel(function: Function) -> Function:
             outputs[place] = value
         return jax.tree.unflatten(shape, outputs)
 
+    _marked.add(wrapped)
     return cast(Function, wrapped)

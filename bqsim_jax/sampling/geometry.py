@@ -8,7 +8,7 @@ from jax import Array, lax
 from bqsim_jax.model import chebyshev
 from bqsim_jax.model.priors import SMALLEST_VARIANCE
 from bqsim_jax.model.spec import Model, link_mean_variances, prior_of
-from bqsim_jax.sampling.fusion import one_kernel
+from bqsim_jax.sampling.cholesky import inverse_root, solve_left
 from bqsim_jax.sampling.passes import total_loss
 from bqsim_jax.sampling.state import Anchor, Frame, State, Target, Walker
 
@@ -79,9 +79,8 @@ def table_place(target: Target, hyper: Array) -> Array:
     return (hyper[0] + jnp.log(target.reach) - first) / chebyshev.SPACING
 
 
-@one_kernel
-def frame_parts(target: Target, state: State, model: Model) -> tuple[Array, Array, Array]:
-    """At the state's `hyper`: the map from `latent` to `position`, the stand-in's precision, and the prior's."""
+def _link_prior(target: Target, state: State, model: Model) -> tuple[Array, Array]:
+    """At the state's `hyper`: the map from `latent` to `position`, and the prior's diagonal precision of `latent`."""
     p, (grid, size, _), terms = len(target.gram), target.factors.shape, target.rows.z.shape[1]
     place = jnp.clip(table_place(target, state.hyper), 1, grid - 3)
     cell = place.astype(jnp.int32)
@@ -98,20 +97,14 @@ def frame_parts(target: Target, state: State, model: Model) -> tuple[Array, Arra
     if prior_of(model).has_local:
         prior += jnp.pad(1 / jnp.maximum(state.local / xi_scale(state) ** 2, SMALLEST_VARIANCE), (0, width - p))
     to_position = fixed + jnp.pad(factor, ((p, terms), (p, len(powers))))
-    return jnp.transpose(to_position), current_anchor(target, state).precision, prior
+    return jnp.transpose(to_position), prior
 
 
-def factorise(to_position: Array, likelihood: Array, prior: Array) -> tuple[Array, Array]:
-    """The Cholesky factor of the precision of `latent` under the stand-in, and the factor's inverse."""
-    identity = np.eye(len(prior))
-    precision = (to_position @ likelihood) @ to_position.T + identity * prior[None]
-    root = lax.linalg.cholesky(precision, symmetrize_input=False)
-    return root, lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
-
-
-def make_frame(target: Target, state: State, to_position: Array, to_latent: Array) -> Frame:
-    """The frame of these two maps."""
-    centre = to_latent @ (to_position @ current_anchor(target, state).pull)
+def make_frame(target: Target, state: State, model: Model) -> Frame:
+    """The frame at the state's `hyper` and anchor."""
+    anchor, (to_position, prior) = current_anchor(target, state), _link_prior(target, state, model)
+    to_latent = inverse_root(to_position, anchor.precision, prior)
+    centre = to_latent @ (to_position @ anchor.pull)
     return Frame(to_latent, to_position, centre, jnp.log(jnp.diagonal(to_latent)) @ np.ones(len(centre)))
 
 
@@ -123,15 +116,10 @@ def locate(target: Target, state: State, frame: Frame, coordinates: Array) -> Wa
     return Walker(state._replace(latent=latent), frame, coordinates, position, loss)
 
 
-@one_kernel
-def _place(target: Target, state: State, to_position: Array, root: Array, to_latent: Array) -> Walker:
-    return locate(target, state, make_frame(target, state, to_position, to_latent), state.latent @ root)
-
-
 def start(target: Target, state: State, model: Model) -> Walker:
     """The walker of a state."""
-    parts = frame_parts(target, state, model)
-    return _place(target, state, parts[0], *factorise(*parts))
+    frame = make_frame(target, state, model)
+    return locate(target, state, frame, solve_left(frame.to_latent, state.latent))
 
 
 def choose(accept: Array, proposed: Walker, current: Walker) -> Walker:

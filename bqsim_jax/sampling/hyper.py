@@ -6,7 +6,6 @@ from jax import Array, lax
 
 from bqsim_jax.model.spec import Model, log_gamma_density, log_roughness_penalty, prior_of
 from bqsim_jax.sampling import geometry
-from bqsim_jax.sampling.fusion import one_kernel
 from bqsim_jax.sampling.state import (
     HYPER_ACCEPT,
     HYPER_KIND,
@@ -19,9 +18,8 @@ from bqsim_jax.sampling.state import (
     Walker,
 )
 
-# Most proposals are independent draws from a Student t fitted in warm-up. The rest walk, to cover what it misses.
-# A posterior that needs repeated moves is far from its stand-in, where walks do better.
-WALK_SHARE, HARD_WALK_SHARE = 0.25, 0.55
+# Most proposals are draws from a Student t fitted in warm-up, on the far side of its centre, which offsets the
+# correlation that rejections cause. The rest walk, to cover what the t misses.
 SHORTEST_WALK = 0.2
 DEGREES = 5
 # With several anchors, this share of proposals goes to one chosen at random.
@@ -43,23 +41,19 @@ def _log_density(target: Target, walker: Walker, model: Model) -> Array:
     )
 
 
-@one_kernel
-def _propose(
-    target: Target, state: State, noise: Noise, turn: Array, model: Model
-) -> tuple[State, Array, tuple[Array, ...]]:
-    """A new `hyper`, and perhaps anchor; the log ratio of the proposal's densities; and the new frame's parts."""
-    uniform, normal = noise.hyper_uniform[turn], noise.hyper_normal[turn]
+def _propose(target: Target, state: State, uniform: Array, normal: Array) -> tuple[State, Array]:
+    """A new `hyper`, and perhaps anchor; and the log ratio of the proposal's densities."""
     old = geometry.current_anchor(target, state)
     offset = state.hyper - old.hyper_mean
     first = offset[0] / old.hyper_scale[0, 0]
     here = jnp.stack([first, (offset[1] - old.hyper_scale[1, 0] * first) / old.hyper_scale[1, 1]])
 
-    walks = uniform[HYPER_KIND] < jnp.where(target.repeats > 1, HARD_WALK_SHARE, WALK_SHARE)
+    walks = uniform[HYPER_KIND] < target.walk_share
     student_square = DEGREES * ((1 - uniform[HYPER_RADIUS]) ** (-2 / DEGREES) - 1)
     there = jnp.where(
         walks,
         here + (SHORTEST_WALK + uniform[HYPER_RADIUS]) * normal,
-        normal * jnp.sqrt(student_square / jnp.sum(normal**2)),
+        normal * jnp.sqrt(student_square / jnp.sum(normal**2)) * jnp.where(normal @ here > 0, -1, 1),
     )
     log_proposal = jnp.where(
         walks, 0, (1 + DEGREES / 2) * jnp.log((DEGREES + student_square) / (DEGREES + here @ here))
@@ -73,26 +67,7 @@ def _propose(
     hyper = new.hyper_mean + new.hyper_scale @ there
     moved = moved._replace(hyper=hyper, lam=state.lam * jnp.exp(state.hyper[0] - hyper[0]))
     place = geometry.table_place(target, hyper)
-    log_proposal = jnp.where((place >= 1) & (place <= len(target.factors) - 3), log_proposal, -jnp.inf)
-    return moved, log_proposal, geometry.frame_parts(target, moved, model)
-
-
-@one_kernel
-def _decide(
-    target: Target,
-    walker: Walker,
-    moved: State,
-    maps: tuple[Array, Array],
-    log_proposal: Array,
-    noise: Noise,
-    turn: Array,
-    model: Model,
-) -> tuple[Walker, Array]:
-    frame = geometry.make_frame(target, moved, *maps)
-    proposed = geometry.locate(target, moved, frame, walker.coordinates - walker.frame.centre + frame.centre)
-    log_ratio = _log_density(target, proposed, model) - _log_density(target, walker, model) + log_proposal
-    accept, probability = geometry.metropolis(log_ratio, noise.hyper_uniform[turn, HYPER_ACCEPT])
-    return geometry.choose(accept, proposed, walker), probability
+    return moved, jnp.where((place >= 1) & (place <= len(target.factors) - 3), log_proposal, -jnp.inf)
 
 
 def move_norm_and_gamma(target: Target, walker: Walker, noise: Noise, model: Model) -> tuple[Walker, Array]:
@@ -103,14 +78,17 @@ def move_norm_and_gamma(target: Target, walker: Walker, noise: Noise, model: Mod
     """
 
     def step(turn: Array, carried: tuple[Walker, Array]) -> tuple[Walker, Array]:
-        moved, log_proposal, parts = _propose(target, carried[0].state, noise, turn, model)
-        maps = (parts[0], geometry.factorise(*parts)[1])
-        return _decide(target, carried[0], moved, maps, log_proposal, noise, turn, model)
+        walker, uniform = carried[0], noise.hyper_uniform[turn]
+        moved, log_proposal = _propose(target, walker.state, uniform, noise.hyper_normal[turn])
+        frame = geometry.make_frame(target, moved, model)
+        proposed = geometry.locate(target, moved, frame, walker.coordinates - walker.frame.centre + frame.centre)
+        log_ratio = _log_density(target, proposed, model) - _log_density(target, walker, model) + log_proposal
+        accept, probability = geometry.metropolis(log_ratio, uniform[HYPER_ACCEPT])
+        return geometry.choose(accept, proposed, walker), probability
 
     return lax.fori_loop(0, target.repeats, step, (walker, jnp.zeros(())))
 
 
-@one_kernel
 def draw_anchor(target: Target, state: State, noise: Noise, model: Model) -> State:
     """Draw the anchor from its conditional given the direction. For an anchor's negative, mirror the index and link."""
     p, anchors = len(target.gram), len(state.log_step)

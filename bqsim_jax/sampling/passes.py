@@ -43,17 +43,6 @@ def total_loss(target: Target, direction: Array, coefficients: Array) -> Array:
     return _sum_chunks(target, term, 1)[0]
 
 
-def _first_terms(s: Array, count: int) -> tuple[Array, Array]:
-    """T_0(s), ..., T_{count-1}(s) as the rows of one array, built in one fused loop; and T_count(s)."""
-    row = lax.broadcasted_iota(jnp.int32, (count, 1), 0)
-    earlier, latest = jnp.ones_like(s), s
-    stacked = earlier[None]
-    for k in range(1, count):
-        stacked = jnp.where(row == k, latest[None], stacked)
-        earlier, latest = latest, 2 * s * latest - earlier
-    return stacked, latest
-
-
 @cache
 def _products(size: int) -> tuple[int, np.ndarray]:
     """A stride b, and the matrix that turns sums of T_{bj} T_i, i < b, into sums of T_0, ..., T_{size-1}."""
@@ -63,6 +52,18 @@ def _products(size: int) -> tuple[int, np.ndarray]:
         products[k, k] += 0.5
         products[k, abs(k - 2 * (k % stride))] += 0.5
     return stride, np.linalg.inv(products)
+
+
+def _term_sums(s: Array, score: Array, size: int) -> Array:
+    """The sums of score * T_k(s) for k < size. Two short recurrences cost far less than stacking all the terms."""
+    stride, unmix = _products(size)
+    fine = chebyshev.series(jnp.eye(stride, dtype=s.dtype)[:, :, None], s[None])
+    coarse = chebyshev.series([0] * stride + [1], s)
+    sums, earlier, latest = [], coarse * score, score
+    for _ in range(size // stride):
+        sums.append(fine @ latest)
+        earlier, latest = latest, 2 * coarse * latest - earlier
+    return unmix.astype(s.dtype) @ jnp.concatenate(sums)
 
 
 def _single(tree: Any) -> Any:
@@ -75,7 +76,6 @@ def loss_descent(target: Target, direction: Array, coefficients: Array, softness
     Single precision is enough whatever the fit's own: a leapfrog step is reversible and keeps volume under any force.
     """
     size = target.factors.shape[-1]
-    stride, unmix = _products(size)
     slopes = chebyshev.derivative(size)[:-1] @ coefficients[:size]
     direction, coefficients, slopes, tau, softness = _single((direction, coefficients, slopes, target.tau, softness))
 
@@ -83,11 +83,7 @@ def loss_descent(target: Target, direction: Array, coefficients: Array, softness
         rows = _single(rows)
         s, residual = _residual(rows, direction, coefficients)
         score = rows.weight * loss_slope(residual, tau, jnp.maximum(rows.band, softness))
-        # Two short recurrences and one product cost far less than stacking all m terms.
-        fine, coarse_s = _first_terms(s, stride)
-        coarse = _first_terms(coarse_s, size // stride)[0] * score[None]
-        sums = (coarse[:, None] * fine[None]).reshape(size, -1) @ jnp.ones_like(s)
         along = jnp.where(jnp.abs(s) < 1, score * chebyshev.series(slopes, s), 0)
-        return jnp.concatenate([rows.x @ along, unmix.astype(np.float32) @ sums, rows.z @ score])
+        return jnp.concatenate([rows.x @ along, _term_sums(s, score, size), rows.z @ score])
 
     return _sum_chunks(target, term, len(direction) + len(coefficients))

@@ -49,6 +49,7 @@ class Target(NamedTuple):
     stiffness: Array  # () sd(x'v)^2 ~ Gamma(stiffness / 2, rate stiffness / 2); at least p
     fitted_sd: Array  # () posterior sd of a typical fitted value
     repeats: Array  # () moves of `hyper` in a sweep
+    walk_share: Array  # () share of those that are random walks
     factors: Array  # (grid, m, m) chebyshev.table(m).factor
     anchors: Anchor  # stacked along a first axis
 

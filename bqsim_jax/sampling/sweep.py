@@ -17,11 +17,13 @@ def gamma_shapes(n: float, p: int, model: Model) -> tuple[float, float]:
     return n + model.a_sigma, p + prior_of(model).a_lam
 
 
-@one_kernel
-def _given_frame(
-    target: Target, walker: Walker, noise: Noise, hyper_acceptance: Array, model: Model
-) -> tuple[Walker, Array]:
-    """The moves that leave the frame as it is, and the sweep's row of the trace."""
+def sweep(target: Target, walker: Walker, noise: Noise, model: Model) -> tuple[Walker, Array]:
+    """One pass of Metropolis-within-Gibbs over every parameter. Also returns a Record joined to the position."""
+    several = len(walker.state.log_step) > 1
+    if several or prior_of(model).has_local:  # the frame depends on what these change
+        state = draw_anchor(target, walker.state, noise, model) if several else walker.state
+        walker = geometry.start(target, move_local(target, state, noise, model), model)
+    walker, hyper_acceptance = move_norm_and_gamma(target, walker, noise, model)
     walker, acceptance, steps = move_index_and_link(target, walker, noise, model)
     state = move_sigma(walker.state, walker.loss, noise, model)
     state = move_lam(target, state, noise, model)
@@ -31,16 +33,7 @@ def _given_frame(
     return walker._replace(state=state), row
 
 
-def sweep(target: Target, walker: Walker, noise: Noise, model: Model) -> tuple[Walker, Array]:
-    """One pass of Metropolis-within-Gibbs over every parameter. Also returns a Record joined to the position."""
-    several = len(walker.state.log_step) > 1
-    if several or prior_of(model).has_local:  # the frame depends on what these change
-        state = draw_anchor(target, walker.state, noise, model) if several else walker.state
-        walker = geometry.start(target, move_local(target, state, noise, model), model)
-    walker, hyper_acceptance = move_norm_and_gamma(target, walker, noise, model)
-    return _given_frame(target, walker, noise, hyper_acceptance, model)
-
-
+@one_kernel
 def block(target: Target, state: State, noise: Noise, model: Model) -> tuple[State, Array]:
     """One sweep for each row of the noise."""
     walker, trace = lax.scan(

@@ -4,8 +4,9 @@ import numpy as np
 
 from bqsim_jax.model import chebyshev
 from bqsim_jax.model.spec import prior_of
-from bqsim_jax.sampling.state import MOST_REPEATS, Anchor, Rows, State, Target
+from bqsim_jax.sampling.state import Anchor, Rows, State, Target
 from bqsim_jax.tuning import standin as standins
+from bqsim_jax.tuning.cost import HARD_STEPS, Cost
 from bqsim_jax.tuning.layout import Layout, unit
 from bqsim_jax.tuning.peak import Peak, direction_prior, stiffness
 from bqsim_jax.tuning.standin import Problem, Standin
@@ -19,8 +20,8 @@ DURATION = 2.1
 LONGEST_DURATION = 8.0
 FIRST_STEP = 0.45
 HYPER_WIDENING = 1.1
-# A move of the norm and gamma costs about this many leapfrog steps. Each kind gets half of a hard sweep's time.
-STEPS_A_REPEAT = 5
+# The share of proposals for the norm and gamma that are random walks. They do better far from the stand-in.
+WALK_SHARE, HARD_WALK_SHARE = 0.25, 0.55
 
 
 def pack_rows(problem: Problem, layout: Layout, dtype: str) -> Rows:
@@ -74,13 +75,18 @@ def make_target(problem: Problem, survey: Survey, rows: Rows, steps: float = 0.0
     slots = 1 if len(peaks) == 1 else MOST_PEAKS
     anchors = [_anchor(problem, layout, peaks[slot % len(peaks)], spring, slot < len(peaks)) for slot in range(slots)]
     n = len(problem.y)
-    scalars = (np.int32(-(-n // rows.y.shape[1])), np.float64(problem.tau))
-    stacked = Anchor(*(np.array(column) for column in zip(*anchors, strict=True)))
-    fitted_sd = np.float64(min(_fitted_sd(peak, len(problem.gram)) for peak in peaks))
-    repeats = np.int32(np.clip(round(steps / STEPS_A_REPEAT), 1, MOST_REPEATS))
-    factors = chebyshev.table(layout.size).factor
     return Target(
-        rows, *scalars, problem.gram, np.float64(layout.reach), np.float64(spring), fitted_sd, repeats, factors, stacked
+        rows=rows,
+        chunks=np.int32(-(-n // rows.y.shape[1])),
+        tau=np.float64(problem.tau),
+        gram=problem.gram,
+        reach=np.float64(layout.reach),
+        stiffness=np.float64(spring),
+        fitted_sd=np.float64(min(_fitted_sd(peak, len(problem.gram)) for peak in peaks)),
+        repeats=np.int32(Cost(n, len(peaks[0].position)).repeats(steps)),
+        walk_share=np.float64(HARD_WALK_SHARE if steps > HARD_STEPS else WALK_SHARE),
+        factors=chebyshev.table(layout.size).factor,
+        anchors=Anchor(*(np.array(column) for column in zip(*anchors, strict=True))),
     )
 
 

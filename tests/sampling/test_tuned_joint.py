@@ -10,6 +10,7 @@ import pytest
 
 from bqsim_jax.model import chebyshev
 from bqsim_jax.sampling import geometry, sweep
+from bqsim_jax.sampling.fusion import one_kernel
 from bqsim_jax.sampling.keyed import draw_noise
 from bqsim_jax.sampling.state import Anchor, State, Target
 from bqsim_jax.tuning.layout import Layout, unit
@@ -48,6 +49,7 @@ def make_target(problem, anchors):
     rows = jax.tree.map(lambda column: column[..., :8], rows)  # two rows of padding are enough
     stiffness, factors = len(gram) + 3.0, chebyshev.table(SIZE).factor
     sizes = {"chunks": np.int32(1), "reach": reach, "stiffness": stiffness, "fitted_sd": 0.5, "repeats": 2}
+    sizes["walk_share"] = 0.4
     return Target(rows, tau=tau, gram=gram, factors=factors, anchors=make_anchors(gram, z.shape[1], anchors), **sizes)
 
 
@@ -81,7 +83,9 @@ def local(target, state, noise, model):
     return sweep.move_local(target, state, noise, model)
 
 
-def joint_test(problem, move=whole_sweep, anchors=1, **options):
+def joint_test(problem, move=whole_sweep, anchors=1, fused=True, **options):
+    """`fused` runs the move as a CPU does, and otherwise as an accelerator does."""
+    move = one_kernel(move) if fused else move
     model, x, (n, p) = problem.model, problem.data.x, problem.data.x.shape
     fixed = make_target(problem, anchors)
     mirror, slots = geometry.mirror(fixed, model), len(fixed.anchors.active)
@@ -120,6 +124,11 @@ def joint_test(problem, move=whole_sweep, anchors=1, **options):
 
 def test_the_papers_model():
     joint_test(geweke.problem()).check(*ALL)
+
+
+@slow
+def test_the_papers_model_with_library_linear_algebra():
+    joint_test(geweke.problem(), fused=False).check(*ALL)
 
 
 @slow

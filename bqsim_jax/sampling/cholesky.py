@@ -1,0 +1,47 @@
+"""The linear algebra behind a frame. A fused kernel cannot call LAPACK, so there it is done a row at a time."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bqsim_jax.sampling.fusion import in_kernel
+
+
+def _pick(array: Array, place: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, place, axis, keepdims=False, allow_negative_indices=False)
+
+
+def _put(array: Array, values: Array, place: Array, axis: int = 0) -> Array:
+    return lax.dynamic_update_index_in_dim(array, values, place, axis, allow_negative_indices=False)
+
+
+def inverse_root(matrix: Array, precision: Array, prior: Array) -> Array:
+    """The inverse of the lower Cholesky factor of matrix @ precision @ matrix.T + diag(prior)."""
+    size = len(prior)
+    if not in_kernel():
+        root = lax.linalg.cholesky((matrix @ precision) @ matrix.T + jnp.diag(prior), symmetrize_input=False)
+        return lax.linalg.triangular_solve(root, np.eye(size), left_side=True, lower=True)
+
+    # Gauss-Jordan elimination. `done` holds the inverse left of the current column, and the factor's transpose from it.
+    def eliminate(row: Array, done: Array) -> Array:
+        ahead = jnp.arange(size) - row
+        product, known = matrix @ (_pick(matrix, row) @ precision), _pick(done, row, 1) @ done
+        pivot = _pick(product, row) + _pick(prior, row) - _pick(known, row)
+        rest = jnp.where(ahead == 0, 1, jnp.where(ahead > 0, product, 0) - known) * lax.rsqrt(pivot)
+        # The column is cleared by a zero that depends on `known`, so that XLA does it in place, after that product.
+        return _put(_put(done, 0 * known, row, 1), rest, row)
+
+    return lax.fori_loop(0, size, eliminate, jnp.zeros((size, size)))
+
+
+def solve_left(lower: Array, product: Array) -> Array:
+    """The vector v with v @ lower = product."""
+    if not in_kernel():
+        return lax.linalg.triangular_solve(lower, product[None], lower=True)[0]
+
+    def substitute(rest: Array, place: Array) -> tuple[Array, Array]:
+        row = _pick(lower, place)
+        value = _pick(rest, place) / _pick(row, place)
+        return rest - value * row, value
+
+    return lax.scan(substitute, product, jnp.arange(len(product)), reverse=True)[1]

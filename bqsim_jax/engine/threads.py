@@ -50,11 +50,14 @@ def _run_chain(run: Run, shared: Any, chain: int, stop: threading.Event, progres
         return jax.tree.map(np.asarray, state), np.concatenate(kept)
 
 
-def _drive(job: Job[Result], chains: ThreadPoolExecutor, stop: threading.Event, progress: Progress) -> Result:
+def _drive(
+    job: Job[Result], chains: ThreadPoolExecutor, host: threading.Lock, stop: threading.Event, progress: Progress
+) -> Result:
     outcome: Any = None
     while not stop.is_set():
         try:
-            run = job.send(outcome)
+            with host:  # a job's own work is many small NumPy calls, which only slow down if threads take turns
+                run = job.send(outcome)
         except StopIteration as end:
             progress.finish_task()
             return end.value
@@ -69,11 +72,11 @@ def _drive(job: Job[Result], chains: ThreadPoolExecutor, stop: threading.Event, 
 
 def run_jobs(jobs: Sequence[Job[Result]], progress: Progress) -> list[Result]:
     """Run the jobs to their ends. After an error or a Ctrl-C, threads stop at the end of their block."""
-    threads, stop = thread_count(), threading.Event()
+    threads, host, stop = thread_count(), threading.Lock(), threading.Event()
     # A driver mostly waits for its chains, so one spare keeps the cores busy while another prepares.
     drivers, chains = ThreadPoolExecutor(threads + (threads > 1)), ThreadPoolExecutor(threads)
     try:
-        futures = [drivers.submit(_drive, job, chains, stop, progress) for job in jobs]
+        futures = [drivers.submit(_drive, job, chains, host, stop, progress) for job in jobs]
         pending = set(futures)
         while pending:
             done, pending = wait(pending, POLL_SECONDS, FIRST_EXCEPTION)

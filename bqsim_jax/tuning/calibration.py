@@ -23,11 +23,11 @@ PILOT_TAIL = 40
 ROUNDS = 2
 # The kink is rounded over a window that holds WINDOW * sqrt(tau (1 - tau)) / n^(1/3) of the residuals. That
 # steadies the estimates of the rate, and of the index. At this order in n its bias vanishes faster than the sd.
-WINDOW, LARGEST_WINDOW = 5.8, 0.6
+WINDOW, LARGEST_WINDOW = 5.0, 0.6
 FEWEST_IN_WINDOW = 15
 # The sandwich is a first-order result. Variances are raised by this times sqrt(parameters) over the number of
 # independent points in the window; the constant was set by simulation.
-SECOND_ORDER = 3.5
+SECOND_ORDER = 3.2
 # The slope of the noise's quantile function is measured over this distance in logit(tau), each way.
 TAIL_REACH = 1.0
 # The window is at least this share of the mean absolute residual, which matters when responses are tied.

@@ -48,8 +48,8 @@ class Result(NamedTuple):
     beta: np.ndarray
     gamma: np.ndarray
     sigma: np.ndarray
-    seconds: float  # warm-up plus sampling
-    compile_seconds: float  # next to nothing if this process has run the same shapes and settings before
+    warmup_seconds: float  # neither time includes compilation
+    sampling_seconds: float
     leapfrog_steps: float  # mean for each draw
     divergences: int
 
@@ -99,36 +99,54 @@ def log_posterior(position: Any, posterior: Posterior) -> Any:
     return jnp.where((place >= 1) & (place <= grid - 3), value, -jnp.inf)
 
 
-def _numpyro(posterior: Posterior, position: Any, seed: Any, dense_mass: bool, warmup: int, draws: int) -> Any:
+def _numpyro_scan(
+    posterior: Posterior, position: Any, seed: Any, state: Any, dense_mass: bool, warmup: int, length: int
+) -> Any:
     kernel = NUTS(potential_fn=lambda at: -log_posterior(at, posterior), dense_mass=dense_mass)
+    first = kernel.init(jax.random.key(seed), warmup, position, (), {})  # this also sets the kernel up
 
     def step(state: Any, _: None) -> Any:
         state = kernel.sample(state, (), {})
         return state, (state.z, state.num_steps, state.diverging)
 
-    first = kernel.init(jax.random.key(seed), warmup, position, (), {})
-    return jax.tree.map(lambda trace: trace[warmup:], jax.lax.scan(step, first, length=warmup + draws)[1])
+    return jax.lax.scan(step, first if state is None else state, length=length)
 
 
-def _blackjax(posterior: Posterior, position: Any, seed: Any, dense_mass: bool, warmup: int, draws: int) -> Any:
-    def density(at: Any) -> Any:
-        return log_posterior(at, posterior)
+def _numpyro_warm_up(posterior: Posterior, position: Any, seed: Any, dense_mass: bool, warmup: int) -> Any:
+    return _numpyro_scan(posterior, position, seed, None, dense_mass, warmup, warmup)[0]
 
-    warmup_key, key = jax.random.split(jax.random.key(seed))
+
+def _numpyro_sample(posterior: Posterior, state: Any, seed: Any, dense_mass: bool, warmup: int, draws: int) -> Any:
+    return _numpyro_scan(posterior, state.z, seed, state, dense_mass, warmup, draws)[1]
+
+
+def _blackjax_warm_up(posterior: Posterior, position: Any, seed: Any, dense_mass: bool, warmup: int) -> Any:
     adaptation = blackjax.window_adaptation(
-        blackjax.nuts, density, is_mass_matrix_diagonal=not dense_mass, adaptation_info_fn=get_filter_adapt_info_fn()
+        blackjax.nuts,
+        lambda at: log_posterior(at, posterior),
+        is_mass_matrix_diagonal=not dense_mass,
+        adaptation_info_fn=get_filter_adapt_info_fn(),
     )
-    (state, parameters), _ = adaptation.run(warmup_key, position, warmup)
-    kernel = blackjax.nuts(density, **parameters)
+    return adaptation.run(jax.random.key(2 * seed), position, warmup)[0]
+
+
+def _blackjax_sample(posterior: Posterior, adapted: Any, seed: Any, dense_mass: bool, warmup: int, draws: int) -> Any:
+    kernel = blackjax.nuts(lambda at: log_posterior(at, posterior), **adapted.parameters)
 
     def step(state: Any, key: Any) -> Any:
         state, info = kernel.step(key, state)
         return state, (state.position, info.num_integration_steps, info.is_divergent)
 
-    return jax.lax.scan(step, state, jax.random.split(key, draws))[1]
+    return jax.lax.scan(step, adapted.state, jax.random.split(jax.random.key(2 * seed + 1), draws))[1]
 
 
-LIBRARIES = {"numpyro": _numpyro, "blackjax": _blackjax}
+LIBRARIES = {"numpyro": (_numpyro_warm_up, _numpyro_sample), "blackjax": (_blackjax_warm_up, _blackjax_sample)}
+
+
+def _timed(program: Program, *arguments: Any) -> tuple[Any, float]:
+    compiled = for_one_chain(program, *arguments)
+    began = time.perf_counter()
+    return jax.block_until_ready(compiled(*arguments)), time.perf_counter() - began
 
 
 def set_up(x: np.ndarray, y: np.ndarray, tau: float, start: np.ndarray | None, seed: int) -> tuple[Posterior, Any]:
@@ -156,14 +174,12 @@ def nuts(
 ) -> Result:
     """One chain of "numpyro" or "blackjax" on standardised data, from the direction `start` (None: the best peak)."""
     posterior, position = set_up(x, y, tau, start, seed)
-    program = Program(LIBRARIES[library], (dense_mass, warmup, draws))
+    (warm_up, sample), key = LIBRARIES[library], np.int64(seed)
     with jax.enable_x64(True), threadpool_limits(1, "blas"):
-        began = time.perf_counter()
-        compiled = for_one_chain(program, posterior, position, np.int64(seed))
-        ready = time.perf_counter()
-        positions, steps, divergent = jax.device_get(compiled(posterior, position, np.int64(seed)))
-        seconds = time.perf_counter() - ready
+        adapted, warmup_seconds = _timed(Program(warm_up, (dense_mass, warmup)), posterior, position, key)
+        trace, seconds = _timed(Program(sample, (dense_mass, warmup, draws)), posterior, adapted, key)
+        positions, steps, divergent = jax.device_get(trace)
     spread, gamma, sigma, _ = np.exp(positions[:, :SCALES]).T
     v = positions[:, SCALES : SCALES + x.shape[1]]
     beta = v * (spread / np.sqrt(np.sum(v @ posterior.gram * v, axis=1)))[:, None]
-    return Result(beta, gamma, sigma, seconds, ready - began, float(steps.mean()), int(divergent.sum()))
+    return Result(beta, gamma, sigma, warmup_seconds, seconds, float(steps.mean()), int(divergent.sum()))

@@ -2,12 +2,10 @@
 
 import argparse
 import os
-from functools import partial
 
 from benchmarks.speed import anatomy, samplers, scale, startup
 
 PARTS = {
-    "headline": partial(samplers.main, rivals=False),  # Example 1 against the paper's sampler, in a few minutes
     "samplers": samplers.main,
     "anatomy": anatomy.main,
     "startup": startup.main,

@@ -35,7 +35,7 @@ def main(quick: bool) -> None:
     prepared = prepare(task.x, task.y, None, None, None, task.tau, model, 128)
     chains = Chains(prepared.problem, prepared.survey, Settings(model, chains=1), [np.random.default_rng(0)], None)
     counts, seconds = [], []
-    for step, repeats in ((0.7, 1), (0.1, 1), (0.7, 5)):
+    for step, repeats in ((0.4, 1), (0.1, 1), (0.4, 5)):
         chains.target = chains.target._replace(repeats=np.int32(repeats))
         chains.states = [state._replace(log_step=np.log([step])) for state in chains.states]
         times = []

@@ -1,6 +1,7 @@
 """Effective draws per second of each sampler, on one chain of the paper's posterior.
 
-Time is warm-up plus sampling, without compilation. `auto` is also charged for its search, its adaptation and its
+Time is warm-up plus 5,000 kept draws, without compilation. The slow samplers keep fewer, and their sampling time and
+ESS are scaled up, so that warm-up weighs on all alike. `auto` is also charged for its search, its adaptation and its
 diagnostics; the others get their start for nothing. Each sampler has a process of its own, for its peak memory.
 """
 
@@ -32,41 +33,44 @@ PROBLEMS = [
     ("example5_sparse", 100, 0.5, True),
     ("cyclones", 422, 0.75, True),
 ]
-SEEDS = 3
-# Warm-up and kept draws. The paper itself spent half of its sweeps on warm-up.
-LENGTHS = {"auto": (500, 5000), "collapsed": (500, 4000), "numpyro": (500, 500), "blackjax": (500, 500)}
+SEEDS, KEPT = 3, 5000
+# Warm-up, and the draws that are really made. NUTS needs 1,000 iterations to learn a dense mass matrix.
+LENGTHS = {"auto": (500, KEPT), "collapsed": (500, 4000), "numpyro": (1000, 1000), "blackjax": (1000, 1000)}
 CYCLONE_SHARE = 3  # the dense sampler's run on the cyclones is this many times shorter
 Draws = tuple[np.ndarray, np.ndarray, np.ndarray]  # beta, gamma, sigma
+Timed = tuple[Draws, float, float]  # with the seconds of warm-up and of sampling
 
 
-def _auto(task: Task, warmup: int, draws: int) -> tuple[Draws, float]:
+def _auto(task: Task, warmup: int, draws: int) -> Timed:
+    """It makes all its draws, so its time need not be split."""
     began = time.perf_counter()
     values = sample([task], Settings(PAPER, chains=1, warmup=warmup, draws=draws))[0].values
-    return (values["beta"][0], values["gamma"][0], values["sigma"][0]), time.perf_counter() - began
+    return (values["beta"][0], values["gamma"][0], values["sigma"][0]), 0.0, time.perf_counter() - began
 
 
-def _collapsed(task: Task, warmup: int, draws: int) -> tuple[Draws, float]:
+def _collapsed(task: Task, warmup: int, draws: int) -> Timed:
     chains = DenseChains(
         prepare(task.x, task.y, None, None, None, task.tau, PAPER, 48), True, [np.random.default_rng(task.seed)]
     )
     began = time.perf_counter()
     run_jobs([chains.warm_up(warmup, None)])
+    warm = time.perf_counter()
     trace = run_jobs([chains.advance(draws)])[0]
-    seconds, values = time.perf_counter() - began, chains.read(trace)[0]
-    return (values["beta"][0], values["gamma"][0], values["sigma"][0]), seconds
+    seconds, values = time.perf_counter() - warm, chains.read(trace)[0]
+    return (values["beta"][0], values["gamma"][0], values["sigma"][0]), warm - began, seconds
 
 
-def _figures(draws: Draws, seconds: float) -> dict[str, float]:
+def _figures(draws: Draws, warmup_seconds: float, sampling_seconds: float) -> dict[str, float]:
     beta, gamma, sigma = draws
     norm = np.linalg.norm(beta, axis=1)
     index = beta / norm[:, None]
     index *= modes.signs(index, modes.principal_axis(index))[:, None]
-    ess = diagnostics.ess(np.c_[index, norm, gamma, sigma][None])
-    slowest = ess[-3:].min()
+    per_draw = diagnostics.ess(np.c_[index, norm, gamma, sigma][None]) / len(beta)
+    seconds = warmup_seconds + sampling_seconds * KEPT / len(beta)
     return {
-        "index_ess_per_s": ess[:-3].min() / seconds,
-        "other_ess_per_s": slowest / seconds,
-        "other_ess_per_draw": slowest / len(beta),
+        "index_ess_per_s": KEPT * per_draw[:-3].min() / seconds,
+        "other_ess_per_s": KEPT * per_draw[-3:].min() / seconds,
+        "other_ess_per_draw": per_draw[-3:].min(),
         "seconds": seconds,
     }
 
@@ -85,7 +89,7 @@ def _measure(sampler: str, problems: list[tuple], seeds: int, shorter: int) -> l
             from benchmarks.rivals import nuts
 
             result = nuts(sampler, task.x, task.y, task.tau, None, dense_mass, task.seed[0], *lengths)
-            return _figures((result.beta, result.gamma, result.sigma), result.seconds)
+            return _figures((result.beta, result.gamma, result.sigma), result.warmup_seconds, result.sampling_seconds)
         if sampler == "collapsed":
             _collapsed(task, 100, 100)  # compiles
             return _figures(*_collapsed(task, *lengths))
@@ -111,17 +115,17 @@ def _measure(sampler: str, problems: list[tuple], seeds: int, shorter: int) -> l
     return rows
 
 
-def main(quick: bool, rivals: bool = True) -> None:
-    problems = PROBLEMS[:1] if quick else [problem for problem in PROBLEMS if rivals or problem[0] == "example1"]
-    if rivals and not quick:
+def main(quick: bool) -> None:
+    problems = PROBLEMS[:1] if quick else PROBLEMS
+    if not quick:
         try:
             bq.datasets.load_cyclones()
         except bq.InputError as error:
             print(f"Leaving out the cyclones. {error}")
             problems = [problem for problem in problems if problem[0] != "cyclones"]
-    names, effort = list(LENGTHS)[: 4 if rivals and not quick else 2], (1, 10) if quick else (SEEDS, 1)
+    names, effort = (list(LENGTHS)[:2], (1, 10)) if quick else (list(LENGTHS), (SEEDS, 1))
     table = pd.DataFrame([row for name in names for row in common.in_new_process(_measure, name, problems, *effort)])
     cell = ["problem", "n", "tau"]
     ours = table[table["sampler"] == "auto"].set_index(cell)["index_ess_per_s"].rename("ours")
     table["auto_ratio"] = table.join(ours, on=cell)["ours"] / table["index_ess_per_s"]
-    common.report("samplers" if rivals else "headline", table.sort_values(cell, kind="stable"), not quick)
+    common.report("samplers", table.sort_values(cell, kind="stable"), not quick)

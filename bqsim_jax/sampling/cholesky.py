@@ -16,16 +16,16 @@ def _put(array: Array, values: Array, place: Array, axis: int = 0) -> Array:
 
 
 def inverse_root(matrix: Array, precision: Array, prior: Array) -> Array:
-    """The inverse of the lower Cholesky factor of matrix @ precision @ matrix.T + diag(prior)."""
+    """The inverse of the lower Cholesky factor of matrix.T @ precision @ matrix + diag(prior)."""
     size = len(prior)
     if not in_kernel():
-        root = lax.linalg.cholesky((matrix @ precision) @ matrix.T + jnp.diag(prior), symmetrize_input=False)
+        root = lax.linalg.cholesky(matrix.T @ (precision @ matrix) + jnp.diag(prior), symmetrize_input=False)
         return lax.linalg.triangular_solve(root, np.eye(size), left_side=True, lower=True)
 
     # Gauss-Jordan elimination. `done` holds the inverse left of the current column, and the factor's transpose from it.
     def eliminate(row: Array, done: Array) -> Array:
         ahead = jnp.arange(size) - row
-        product, known = matrix @ (_pick(matrix, row) @ precision), _pick(done, row, 1) @ done
+        product, known = (_pick(matrix, row, 1) @ precision) @ matrix, _pick(done, row, 1) @ done
         pivot = _pick(product, row) + _pick(prior, row) - _pick(known, row)
         rest = jnp.where(ahead == 0, 1, jnp.where(ahead > 0, product, 0) - known) * lax.rsqrt(pivot)
         # The column is cleared by a zero that depends on `known`, so that XLA does it in place, after that product.

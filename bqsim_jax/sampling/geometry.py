@@ -96,22 +96,21 @@ def _link_prior(target: Target, state: State, model: Model) -> tuple[Array, Arra
     prior = np.r_[np.zeros(p), np.ones(width - p)]
     if prior_of(model).has_local:
         prior += jnp.pad(1 / jnp.maximum(state.local / xi_scale(state) ** 2, SMALLEST_VARIANCE), (0, width - p))
-    to_position = fixed + jnp.pad(factor, ((p, terms), (p, len(powers))))
-    return jnp.transpose(to_position), prior
+    return fixed + jnp.pad(factor, ((p, terms), (p, len(powers)))), prior
 
 
 def make_frame(target: Target, state: State, model: Model) -> Frame:
     """The frame at the state's `hyper` and anchor."""
     anchor, (to_position, prior) = current_anchor(target, state), _link_prior(target, state, model)
     to_latent = inverse_root(to_position, anchor.precision, prior)
-    centre = to_latent @ (to_position @ anchor.pull)
+    centre = to_latent @ (anchor.pull @ to_position)
     return Frame(to_latent, to_position, centre, jnp.log(jnp.diagonal(to_latent)) @ np.ones(len(centre)))
 
 
 def locate(target: Target, state: State, frame: Frame, coordinates: Array) -> Walker:
     """The walker at these coordinates of a frame. Costs one pass over the data."""
     p, latent = len(target.gram), coordinates @ frame.to_latent
-    position = latent @ frame.to_position
+    position = frame.to_position @ latent
     loss = total_loss(target, unit_direction(target, latent[:p])[0], position[p:])
     return Walker(state._replace(latent=latent), frame, coordinates, position, loss)
 

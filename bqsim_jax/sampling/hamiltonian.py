@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from bqsim_jax.model.spec import Model
@@ -10,11 +11,12 @@ from bqsim_jax.sampling.passes import loss_descent
 from bqsim_jax.sampling.state import HMC_ACCEPT, HMC_DURATION, HMC_STEP, Noise, Target, Walker
 
 # Bounds the cost of a sweep, and so how long one hard lane can hold up a vectorised batch.
-MOST_STEPS = 48
+MOST_STEPS = 64
 # One step in this share is much shorter than the tuned one, which frees a chain from the neck of a funnel.
 CAUTIOUS_SHARE = 0.04
 CAUTIOUS_FACTOR = 0.25
-TARGET_ACCEPTANCE = 0.8
+# Higher than is usual, since a step costs little beside the rest of a sweep.
+TARGET_ACCEPTANCE = 0.9
 LONGEST_STEP = 1.2
 # A step may be this much longer than the tuned one, so that a whole number of them fills the trajectory.
 STRETCH = 1.25
@@ -26,12 +28,14 @@ def _force(target: Target, walker: Walker, coordinates: Array, step: Array, mode
     """The gradient of the log posterior, slightly smoothed, in the frame's coordinates."""
     p, state, frame = len(target.gram), walker.state, walker.frame
     latent = coordinates @ frame.to_latent
-    v, coefficients = latent[:p], latent @ frame.to_position[:, p:]
+    v, coefficients = latent[:p], (frame.to_position @ latent)[p:]
     direction, variance = geometry.unit_direction(target, v)
     descent = loss_descent(target, direction, coefficients, SOFTNESS * step * target.fitted_sd) / state.sigma
     on_v = (descent[:p] - (direction @ descent[:p]) * (target.gram @ direction)) * lax.rsqrt(variance)
     on_v += jax.grad(geometry.log_direction_density, argnums=2)(target, state, v, model)
-    return frame.to_latent @ (frame.to_position[:, p:] @ descent[p:] + jnp.concatenate([on_v, -latent[p:]]))
+    return frame.to_latent @ (
+        jnp.concatenate([on_v, descent[p:]]) @ frame.to_position - latent * (np.arange(len(latent)) >= p)
+    )
 
 
 def move_index_and_link(target: Target, walker: Walker, noise: Noise, model: Model) -> tuple[Walker, Array, Array]:

@@ -70,7 +70,7 @@ class Frame(NamedTuple):
     """Coordinates in which the stand-in posterior, given `hyper`, is normal with unit covariance."""
 
     to_latent: Array  # coordinates @ to_latent is `latent`
-    to_position: Array  # latent @ to_position is `position`
+    to_position: Array  # to_position @ latent is `position`
     centre: Array  # (p + k,) the stand-in posterior's mean
     log_volume: Array  # () log |d latent / d coordinates|
 

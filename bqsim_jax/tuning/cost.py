@@ -9,7 +9,7 @@ STEP_PASSES = 1.2
 FACTORISATION = 1.5  # times the cube of the matrix's width
 OVERHEAD = 35_000
 # A posterior close to its stand-in takes about this many leapfrog steps a sweep, and a hard one over HARD_STEPS.
-EASY_STEPS, HARD_STEPS = 2.5, 7.5
+EASY_STEPS, HARD_STEPS = 5, 14
 
 
 class Cost(NamedTuple):

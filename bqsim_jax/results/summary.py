@@ -6,15 +6,13 @@ import numpy as np
 import pandas as pd
 
 from bqsim_jax.data.checks import counted
-from bqsim_jax.engine.diagnostics import ess, rhat
+from bqsim_jax.engine.diagnostics import FEWEST_DRAWS, ess, rhat
 from bqsim_jax.engine.draws import Draws
 from bqsim_jax.results.index import index_by_tau, index_columns, index_draws, largest, stack
 from bqsim_jax.results.notes import doubts, messages
 from bqsim_jax.results.record import Record, count, describe_draws, flat
 
 SUMMARISED = ("index", "index_std", "linear", "sigma", "d", "gamma", "lam")
-# R-hat and ESS split each chain in two, and each half needs a variance.
-FEWEST_DIAGNOSED_DRAWS = 4
 # The printed fit stays within a screen.
 PRINTED_PREDICTORS, PRINTED_WIDTH = 12, 100
 
@@ -40,14 +38,9 @@ def variables(record: Record, draws: Draws) -> dict[str, np.ndarray]:
 
 def diagnose(values: np.ndarray) -> dict[str, np.ndarray]:
     """ESS and R-hat of (chain, draw, k). A constant, such as the index of one predictor, has no Monte Carlo error."""
-    chains, each, size = values.shape
-    moving = np.ptp(values, axis=(0, 1)) > 0
-    found = {"ess": np.full(size, float(chains * each)), "rhat": np.ones(size)}
-    if each < FEWEST_DIAGNOSED_DRAWS:
-        return {name: np.full(size, np.nan) for name in found}
-    if moving.any():
-        found["ess"][moving], found["rhat"][moving] = ess(values[..., moving]), rhat(values[..., moving])
-    return found
+    if values.shape[1] < FEWEST_DRAWS:
+        return {name: np.full(values.shape[-1], np.nan) for name in ("ess", "rhat")}
+    return {"ess": ess(values), "rhat": rhat(values)}
 
 
 def summary(record: Record, level: float) -> pd.DataFrame:
@@ -97,8 +90,7 @@ def method_line(record: Record) -> str:
 def diagnostics(record: Record) -> pd.DataFrame:
     """How the run went at each tau."""
     keys = ("tau", "converged", "rhat", "ess", "sweeps")
-    table = pd.DataFrame([{key: draws.info[key] for key in keys} | {"note": doubts(draws)} for draws in record.draws])
-    return table.replace({"rhat": {np.finfo(float).max: np.inf}})  # the engine's stand-in, as JSON has no infinity
+    return pd.DataFrame([{key: draws.info[key] for key in keys} | {"note": doubts(draws)} for draws in record.draws])
 
 
 def printed(record: Record) -> str:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from bqsim_jax.model.likelihood import check_loss
 from bqsim_jax.results.predict import chunks, fitted_rows, quantile_draws
 from bqsim_jax.results.record import Record, count, flat
-from bqsim_jax.results.refit import check_loss
 from bqsim_jax.results.summary import variables
 from bqsim_jax.version import __version__
 

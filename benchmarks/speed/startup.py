@@ -5,6 +5,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
@@ -21,7 +24,7 @@ from bqsim_jax.studies.designs import example1
 data = example1(np.random.default_rng(0), 200, 0.5)
 assert bq.fit(pd.DataFrame(data.x, columns=list("abc")), data.y).converged
 """
-ROUNDS = 3
+ROUNDS, CORE_ROUNDS = 3, 9
 
 
 def _process_seconds(code: str, cache: str | None = None) -> float:
@@ -33,15 +36,23 @@ def _process_seconds(code: str, cache: str | None = None) -> float:
     return time.perf_counter() - began
 
 
-def _four_chains(cores: int, draws: int, rounds: int) -> float:
-    """Seconds for four chains in a process that may use only this many cores."""
+def _use_cores(cores: int) -> None:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    task, settings, times = common.task("example1", 200, 0.5, 0), Settings(resolve("paper"), draws=draws), []
-    for _ in range(rounds + 1):  # the first compiles
-        began = time.perf_counter()
-        sample([task], settings)
-        times.append(time.perf_counter() - began)
-    return float(np.median(times[1:]))
+    os.environ["BQSIM_THREADS"] = str(cores)
+
+
+def _four_chains() -> float:
+    task, began = common.task("example1", 200, 0.5, 0), time.perf_counter()
+    sample([task], Settings(resolve("paper"), draws=5000))
+    return time.perf_counter() - began
+
+
+def _one_core_and_two() -> np.ndarray:
+    """Median seconds for four chains. Two processes take turns, so that a drift in the machine's speed hits both."""
+    with ExitStack() as stack:
+        pools = [stack.enter_context(ProcessPoolExecutor(1, get_context("spawn"), _use_cores, (k,))) for k in (1, 2)]
+        times = [[pool.submit(_four_chains).result() for pool in pools] for _ in range(1 + CORE_ROUNDS)]
+    return np.median(times[1:], axis=0)  # the first round compiles
 
 
 def main(quick: bool) -> None:
@@ -55,6 +66,6 @@ def main(quick: bool) -> None:
     rows = [("JAX, pandas and one addition", baseline, 1), ("default fit", cold, cold / baseline)]
     rows.append(("default fit, warm cache", warm, warm / baseline))
     if not quick and hasattr(os, "sched_setaffinity") and len(os.sched_getaffinity(0)) > 1:
-        one, two = (common.in_new_process(_four_chains, cores, 5000, rounds) for cores in (1, 2))
+        one, two = _one_core_and_two()
         rows += [("four chains of 5,000, one core", one, 1), ("four chains of 5,000, two cores", two, one / two)]
     common.report("startup", pd.DataFrame(rows, columns=["run", "seconds", "ratio"]), not quick)

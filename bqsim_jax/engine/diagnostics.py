@@ -21,18 +21,17 @@ def _normal_scores(count: int) -> np.ndarray:
 def _halves(draws: np.ndarray) -> np.ndarray:
     """(quantity, half chain, draw)."""
     half = draws.shape[1] // 2
-    return np.moveaxis(np.concatenate([draws[:, :half], draws[:, -half:]]), -1, 0)
+    return np.ascontiguousarray(np.moveaxis(np.concatenate([draws[:, :half], draws[:, -half:]]), -1, 0))
 
 
 def _rank_normalise(halves: np.ndarray) -> np.ndarray:
     flat = halves.reshape(len(halves), -1)
-    order = np.argsort(flat, axis=1)
-    ordered, places = np.take_along_axis(flat, order, 1), np.arange(flat.shape[1])
-    starts = np.diff(ordered, axis=1, prepend=-np.inf) > 0
-    first = np.maximum.accumulate(np.where(starts, places, 0), axis=1)
-    last = np.minimum.accumulate(np.where(np.roll(starts, -1, 1), places, places[-1])[:, ::-1], axis=1)[:, ::-1]
-    scores = np.empty_like(flat)
-    np.put_along_axis(scores, order, _normal_scores(len(places))[first + last], 1)
+    scores, table = np.empty(flat.shape), _normal_scores(flat.shape[1])
+    for values, row in zip(flat, scores, strict=True):
+        order = np.argsort(values)
+        ordered = values[order]
+        edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))  # of the runs of ties
+        row[order] = np.repeat(table[edges[:-1] + edges[1:] - 1], edges[1:] - edges[:-1])
     return scores.reshape(halves.shape)
 
 
@@ -43,21 +42,13 @@ def _variances(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return within + 1e-20, within * (1 - 1 / length) + scores.mean(axis=-1).var(axis=-1, ddof=1) + 1e-20
 
 
-def rhat(draws: np.ndarray) -> np.ndarray:
-    """The larger of the bulk and the folded R-hat of each quantity."""
-    if draws.shape[1] < FEWEST_DRAWS:
-        return np.full(draws.shape[-1], np.inf)
-    halves = _halves(draws)
-    folded = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
-    within, pooled = _variances(_rank_normalise(np.concatenate([halves, folded])))
-    return np.sqrt(pooled / within).reshape(2, -1).max(axis=0)
+def _rhat(scores: np.ndarray) -> np.ndarray:
+    within, pooled = _variances(scores)
+    return np.sqrt(pooled / within)
 
 
-def ess(draws: np.ndarray) -> np.ndarray:
-    """The bulk effective sample size of each quantity, by Geyer's initial monotone sequence."""
-    if draws.shape[1] < FEWEST_DRAWS:
-        return np.zeros(draws.shape[-1])
-    scores = _rank_normalise(_halves(draws))
+def _ess(scores: np.ndarray) -> np.ndarray:
+    """By Geyer's initial monotone sequence."""
     length, total = scores.shape[-1], scores[0].size
     spectrum = np.fft.rfft(scores - scores.mean(axis=-1, keepdims=True), 2 * length)
     autocovariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1))[:, :length] / length
@@ -71,3 +62,17 @@ def ess(draws: np.ndarray) -> np.ndarray:
     next_even = np.take_along_axis(even, positive.sum(axis=1, keepdims=True), 1)[:, 0]
     time = 2 * np.sum(np.minimum.accumulate(even + odd, axis=1) * positive, axis=1) - 1 + np.maximum(next_even, 0)
     return np.where(np.ptp(scores, axis=(1, 2)) > 0, total / np.maximum(time, 1 / np.log10(total)), total)
+
+
+def ess(draws: np.ndarray) -> np.ndarray:
+    """The bulk effective sample size of each quantity."""
+    return np.zeros(draws.shape[-1]) if draws.shape[1] < FEWEST_DRAWS else _ess(_rank_normalise(_halves(draws)))
+
+
+def ess_and_rhat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Also the larger of the bulk and the folded R-hat of each quantity."""
+    if draws.shape[1] < FEWEST_DRAWS:
+        return ess(draws), np.full(draws.shape[-1], np.inf)
+    halves = _halves(draws)
+    bulk, folded = map(_rank_normalise, (halves, np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))))
+    return _ess(bulk), np.maximum(_rhat(bulk), _rhat(folded))

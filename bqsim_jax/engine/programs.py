@@ -19,8 +19,7 @@ CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_use_new_xtile_lowering": False,
+    "xla_cpu_use_fusion_emitters" if jax.__version_info__ < (0, 12) else "xla_cpu_use_new_xtile_lowering": False,
 }
 # A program that is one kernel is then quicker both to compile and to run. The dense samplers would be slower.
 KERNEL_OPTIONS = {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE", "xla_backend_optimization_level": 2}

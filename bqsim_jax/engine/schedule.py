@@ -48,8 +48,8 @@ def judge(values: dict[str, np.ndarray], brief: bool = False) -> Verdict:
     watched = np.concatenate([index, np.log(np.stack(scalars, axis=-1)), level[..., None], values["theta"]], axis=-1)
     if not np.isfinite(watched).all():
         return Verdict(np.inf, 0.0, 0.0)
-    ess = diagnostics.ess(watched)
-    return Verdict(float(diagnostics.rhat(watched).max()), float(ess.min()), float(ess[: beta.shape[-1]].min()))
+    ess, rhat = diagnostics.ess_and_rhat(watched)
+    return Verdict(float(rhat.max()), float(ess.min()), float(ess[: beta.shape[-1]].min()))
 
 
 def kept_draws(settings: Settings, n: int) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bqsim_jax.data.checks import counted
-from bqsim_jax.engine.diagnostics import FEWEST_DRAWS, ess, rhat
+from bqsim_jax.engine.diagnostics import FEWEST_DRAWS, ess_and_rhat
 from bqsim_jax.engine.draws import Draws
 from bqsim_jax.results.index import index_by_tau, index_columns, index_draws, largest, stack
 from bqsim_jax.results.notes import doubts, messages
@@ -40,7 +40,7 @@ def diagnose(values: np.ndarray) -> dict[str, np.ndarray]:
     """ESS and R-hat of (chain, draw, k). A constant, such as the index of one predictor, has no Monte Carlo error."""
     if values.shape[1] < FEWEST_DRAWS:
         return {name: np.full(values.shape[-1], np.nan) for name in ("ess", "rhat")}
-    return {"ess": ess(values), "rhat": rhat(values)}
+    return dict(zip(("ess", "rhat"), ess_and_rhat(values), strict=True))
 
 
 def summary(record: Record, level: float) -> pd.DataFrame:

@@ -15,11 +15,10 @@ def test_rhat_and_ess_agree_with_arviz(seed):
     draws[..., 4] = np.round(draws[..., 4])  # ties
     draws[0, :, 2] *= 1.5  # a chain that only the folded R-hat sees
     data = xr.Dataset({"a": (("chain", "draw", "k"), draws)})
-    np.testing.assert_allclose(diagnostics.rhat(draws), az.rhat(data)["a"], rtol=1e-6)
+    np.testing.assert_allclose(diagnostics.ess_and_rhat(draws)[1], az.rhat(data)["a"], rtol=1e-6)
     np.testing.assert_allclose(diagnostics.ess(draws), az.ess(data)["a"], rtol=0.01)
 
 
 def test_a_constant_has_converged_and_a_few_draws_have_not():
-    assert diagnostics.rhat(np.ones((2, 100, 1))) == 1
-    assert diagnostics.ess(np.ones((2, 100, 1))) == 200
-    assert diagnostics.rhat(np.arange(6.0).reshape(2, 3, 1)) == np.inf
+    assert diagnostics.ess_and_rhat(np.ones((2, 100, 1))) == (200, 1)
+    assert diagnostics.ess_and_rhat(np.arange(6.0).reshape(2, 3, 1)) == (0, np.inf)

@@ -15,6 +15,10 @@ from bqsim_jax.tuning.calibration import Prepared
 
 # The fitted curve is read at this many draws and rows at most.
 CURVE_DRAWS, CURVE_ROWS = 64, 4000
+# The mean curve behind a calibrated sigma is read at every row, and at as many draws as make this many values ...
+MEAN_CELLS = 100_000
+# ... or at this many. Its Monte Carlo error is then far below sigma's posterior sd.
+FEWEST_MEAN_DRAWS = 8
 # The data fix a direction only if the link raises the mean log likelihood this far above a flat curve's best ...
 LEAST_GAIN = 3.0
 # ... and the index shares this much of its variance with that of its mode.
@@ -112,18 +116,20 @@ def finish(
     return draws
 
 
+def _summed_loss(task: Task, z: np.ndarray, draws: Draws) -> float:
+    """The weighted check loss of the posterior mean curve."""
+    n = len(task.y)
+    thin = -(-draws.values["gamma"].size // max(MEAN_CELLS // n, FEWEST_MEAN_DRAWS))
+    chunks = (slice(first, first + CURVE_ROWS) for first in range(0, n, CURVE_ROWS))
+    fitted = np.concatenate([draws.quantile(task.x[rows], z[rows], thin=thin).mean(axis=0) for rows in chunks])
+    return n * float(np.average(check_loss(task.y - fitted, task.tau), weights=task.weights))
+
+
 def _restore_level(task: Task, prepared: Prepared, draws: Draws, rng: np.random.Generator) -> None:
     """Move a calibrated curve to the response's own level, and draw the ALD scale that fits its residuals."""
-    draws.values["link"][..., 0] += prepared.offset + prepared.level_sd * rng.standard_normal(
-        draws.values["gamma"].shape
-    )
+    model, level = prepared.problem.model, draws.values["link"][..., 0]
+    level += prepared.offset
     draws.info["prior_mean"] = prepared.offset
-    model, rows = prepared.problem.model, slice(None, None, -(-len(task.y) // CURVE_ROWS))
-    thin = -(-draws.values["gamma"].size // CURVE_DRAWS)
-    residual = task.y[rows] - draws.quantile(task.x[rows], prepared.problem.z[rows], thin=thin).mean(axis=0)
-    loss = len(task.y) * np.average(
-        check_loss(residual, task.tau), weights=None if task.weights is None else task.weights[rows]
-    )
-    draws.values["sigma"] = (model.b_sigma + loss) / rng.gamma(
-        len(task.y) + model.a_sigma, size=draws.values["sigma"].shape
-    )
+    loss = _summed_loss(task, prepared.problem.z, draws)
+    level += prepared.level_sd * rng.standard_normal(level.shape)
+    draws.values["sigma"] = (model.b_sigma + loss) / rng.gamma(len(task.y) + model.a_sigma, size=level.shape)

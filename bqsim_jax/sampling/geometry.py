@@ -96,7 +96,7 @@ def _link_prior(target: Target, state: State, model: Model) -> tuple[Array, Arra
     prior = np.r_[np.zeros(p), np.ones(width - p)]
     if prior_of(model).has_local:
         prior += jnp.pad(1 / jnp.maximum(state.local / xi_scale(state) ** 2, SMALLEST_VARIANCE), (0, width - p))
-    return fixed + jnp.pad(factor, ((p, terms), (p, len(powers)))), prior
+    return jnp.pad(factor, ((p, terms), (p, len(powers)))) + fixed, prior
 
 
 def make_frame(target: Target, state: State, model: Model) -> Frame:

@@ -68,3 +68,14 @@ def test_intervals_cover(design, tau):
     assert (table["half_width"] / (1.96 * np.sqrt(table["mse"]))).mean() < 1.3 * (1 + 3 / np.sqrt(2 * replicates))
     assert table["band_coverage"].mean() > 0.88
     assert table["share_below"].mean() == pytest.approx(tau, abs=0.02)
+
+
+def test_the_reported_sigma_is_the_mean_check_loss_over_every_row():
+    rng, n = np.random.default_rng(0), 9000
+    x = rng.normal(size=(n, 2))
+    # Every third row is noisier, which a regular subsample of the rows would get wrong.
+    y = np.sin(x[:, 0]) + np.where(np.arange(n) % 3, 0.2, 1.0) * rng.normal(size=n)
+    with warnings.catch_warnings(action="ignore", category=bq.FitWarning):
+        fit = bq.fit(x, y, chains=1, warmup=50, draws=100, progress=False)
+    sigma = fit.posterior["sigma"].to_numpy()
+    assert abs(sigma.mean() - np.abs(y - fit.predict()[0.5]).mean() / 2) < 4 * sigma.std() / np.sqrt(sigma.size)

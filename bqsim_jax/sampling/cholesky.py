@@ -15,23 +15,34 @@ def _put(array: Array, values: Array, place: Array, axis: int = 0) -> Array:
     return lax.dynamic_update_index_in_dim(array, values, place, axis, allow_negative_indices=False)
 
 
-def inverse_root(matrix: Array, precision: Array, prior: Array) -> Array:
-    """The inverse of the lower Cholesky factor of matrix.T @ precision @ matrix + diag(prior)."""
-    size = len(prior)
+def outside(gap: tuple[Array, int], size: int) -> Array:
+    """Which of `size` places lie before the gap's first, or from its second on."""
+    return (gap[0] > np.arange(size)) | (np.arange(size) >= gap[1])
+
+
+def inverse_root(matrix: Array, precision: Array, prior: Array, gap: tuple[Array, int]) -> Array:
+    """The inverse of the lower Cholesky factor of matrix.T @ precision @ matrix + diag(prior).
+
+    The matrix's columns from the first place of `gap` up to the second count as zero, and their prior must be 1.
+    """
+    size, (first, last) = len(prior), gap
+    kept = outside(gap, size)
     if not in_kernel():
+        matrix = matrix * kept
         root = lax.linalg.cholesky(matrix.T @ (precision @ matrix) + jnp.diag(prior), symmetrize_input=False)
         return lax.linalg.triangular_solve(root, np.eye(size), left_side=True, lower=True)
 
     # Gauss-Jordan elimination. `done` holds the inverse left of the current column, and the factor's transpose from it.
-    def eliminate(row: Array, done: Array) -> Array:
+    def eliminate(turn: Array, done: Array) -> Array:
+        row = lax.select(turn < first, turn, turn + last - first)
         ahead = jnp.arange(size) - row
         product, known = (_pick(matrix, row, 1) @ precision) @ matrix, _pick(done, row, 1) @ done
         pivot = _pick(product, row) + _pick(prior, row) - _pick(known, row)
-        rest = jnp.where(ahead == 0, 1, jnp.where(ahead > 0, product, 0) - known) * lax.rsqrt(pivot)
+        rest = jnp.where(ahead == 0, 1, jnp.where((ahead > 0) & kept, product, 0) - known) * lax.rsqrt(pivot)
         # The column is cleared by a zero that depends on `known`, so that XLA does it in place, after that product.
         return _put(_put(done, 0 * known, row, 1), rest, row)
 
-    return lax.fori_loop(0, size, eliminate, jnp.zeros((size, size)))
+    return lax.fori_loop(0, size - last + first, eliminate, np.eye(size) * ~kept)
 
 
 def solve_left(lower: Array, product: Array) -> Array:

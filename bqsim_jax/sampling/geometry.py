@@ -1,5 +1,7 @@
 """The posterior density in the tuned sampler's coordinates, and the frames that make it nearly standard normal."""
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,13 +10,17 @@ from jax import Array, lax
 from bqsim_jax.model import chebyshev
 from bqsim_jax.model.priors import SMALLEST_VARIANCE
 from bqsim_jax.model.spec import Model, link_mean_variances, prior_of
-from bqsim_jax.sampling.cholesky import inverse_root, solve_left
+from bqsim_jax.sampling.cholesky import inverse_root, outside, solve_left
 from bqsim_jax.sampling.passes import total_loss
 from bqsim_jax.sampling.state import Anchor, Frame, State, Target, Walker
 
 # An anchor's claim on a direction falls as (1 - cosine) to the minus this power: sharply, and at any scale.
 CLAIM_POWER = 4
 CLAIM_FLOOR = 1e-9
+# A frame leaves a term of the link to its prior when the data's precision for it is under this share of the prior's.
+LEAST_INFORMATION = 2e-3
+
+Tree = TypeVar("Tree", State, Walker)
 
 
 def fixed_columns(model: Model, size: int, terms: int) -> tuple[np.ndarray, np.ndarray]:
@@ -102,9 +108,14 @@ def _link_prior(target: Target, state: State, model: Model) -> tuple[Array, Arra
 def make_frame(target: Target, state: State, model: Model) -> Frame:
     """The frame at the state's `hyper` and anchor."""
     anchor, (to_position, prior) = current_anchor(target, state), _link_prior(target, state, model)
-    to_latent = inverse_root(to_position, anchor.precision, prior)
-    centre = to_latent @ (anchor.pull @ to_position)
-    return Frame(to_latent, to_position, centre, jnp.log(jnp.diagonal(to_latent)) @ np.ones(len(centre)))
+    # The terms shrink so fast that the data see only the first few. So a basis with room to spare costs little here.
+    p, size = len(target.gram), target.factors.shape[-1]
+    information = (to_position**2 @ np.ones(len(prior)))[p : p + size] * anchor.precision[p, p]
+    seen = ((information > LEAST_INFORMATION) @ np.ones(size)).astype(int)
+    unseen = (p + seen, p + size)
+    to_latent = inverse_root(to_position, anchor.precision, prior, unseen)
+    centre = to_latent @ (anchor.pull @ to_position * outside(unseen, len(prior)))
+    return Frame(to_latent, to_position, centre, jnp.log(jnp.diagonal(to_latent)) @ np.ones(len(centre)), seen)
 
 
 def locate(target: Target, state: State, frame: Frame, coordinates: Array) -> Walker:
@@ -121,8 +132,15 @@ def start(target: Target, state: State, model: Model) -> Walker:
     return locate(target, state, frame, solve_left(frame.to_latent, state.latent))
 
 
-def choose(accept: Array, proposed: Walker, current: Walker) -> Walker:
-    """The proposed walker if accepted, else the current one."""
+def unplaced(target: Target, state: State) -> Walker:
+    """A walker that `move_norm_and_gamma` will complete. A program that uses this for `start` compiles sooner."""
+    width, height = len(state.latent), target.anchors.pull.shape[1]
+    frame = Frame(jnp.eye(width), jnp.zeros((height, width)), jnp.zeros(width), jnp.zeros(()), jnp.zeros((), int))
+    return Walker(state, frame, jnp.zeros(width), jnp.zeros(height), jnp.full((), jnp.nan))
+
+
+def choose(accept: Array, proposed: Tree, current: Tree) -> Tree:
+    """The proposed walker or state if accepted, else the current one."""
     return jax.tree.map(lambda new, old: old if new is old else jnp.where(accept, new, old), proposed, current)
 
 

@@ -30,7 +30,8 @@ def _force(target: Target, walker: Walker, coordinates: Array, step: Array, mode
     latent = coordinates @ frame.to_latent
     v, coefficients = latent[:p], (frame.to_position @ latent)[p:]
     direction, variance = geometry.unit_direction(target, v)
-    descent = loss_descent(target, direction, coefficients, SOFTNESS * step * target.fitted_sd) / state.sigma
+    descent = loss_descent(target, direction, coefficients, SOFTNESS * step * target.fitted_sd, frame.seen)
+    descent /= state.sigma
     on_v = (descent[:p] - (direction @ descent[:p]) * (target.gram @ direction)) * lax.rsqrt(variance)
     on_v += jax.grad(geometry.log_direction_density, argnums=2)(target, state, v, model)
     return frame.to_latent @ (

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from bqsim_jax.model.spec import Model, log_gamma_density, log_roughness_penalty, prior_of
 from bqsim_jax.sampling import geometry
+from bqsim_jax.sampling.cholesky import solve_left
 from bqsim_jax.sampling.state import (
     HYPER_ACCEPT,
     HYPER_KIND,
@@ -75,25 +76,32 @@ def move_norm_and_gamma(target: Target, walker: Walker, noise: Noise, model: Mod
 
     The walker keeps its place in the frame while the frame changes. Were the anchor's stand-in exact, this would be the
     paper's move with eta integrated out. A proposal that changes the anchor too is a jump between modes.
+
+    A walker without a frame first takes turn -1, which makes one and does not move it.
     """
 
     def step(turn: Array, carried: tuple[Walker, Array]) -> tuple[Walker, Array]:
         walker, uniform = carried[0], noise.hyper_uniform[turn]
         moved, log_proposal = _propose(target, walker.state, uniform, noise.hyper_normal[turn])
+        moved = geometry.choose(turn < 0, walker.state, moved)
         frame = geometry.make_frame(target, moved, model)
-        proposed = geometry.locate(target, moved, frame, walker.coordinates - walker.frame.centre + frame.centre)
+        shifted = walker.coordinates - walker.frame.centre + frame.centre
+        coordinates = lax.cond(turn < 0, lambda: solve_left(frame.to_latent, moved.latent), lambda: shifted)
+        proposed = geometry.locate(target, moved, frame, coordinates)
         log_ratio = _log_density(target, proposed, model) - _log_density(target, walker, model) + log_proposal
         accept, probability = geometry.metropolis(log_ratio, uniform[HYPER_ACCEPT])
-        return geometry.choose(accept, proposed, walker), probability
+        return geometry.choose(accept | (turn < 0), proposed, walker), probability
 
-    return lax.fori_loop(0, target.repeats, step, (walker, jnp.zeros(())))
+    return lax.fori_loop(-jnp.isnan(walker.loss).astype(jnp.int32), target.repeats, step, (walker, jnp.zeros(())))
 
 
-def draw_anchor(target: Target, state: State, noise: Noise, model: Model) -> State:
+def draw_anchor(target: Target, walker: Walker, noise: Noise, model: Model) -> Walker:
     """Draw the anchor from its conditional given the direction. For an anchor's negative, mirror the index and link."""
+    state = walker.state
     p, anchors = len(target.gram), len(state.log_step)
     claims = jnp.exp(geometry.log_claims(target, geometry.unit_direction(target, state.latent[:p])[0]))
     cumulative = np.tri(2 * anchors) @ claims
     pick = jnp.sum(cumulative <= noise.uniform[RELABEL] * cumulative[-1]).astype(state.label.dtype)
-    mirror = geometry.mirror(target, model)
-    return state._replace(label=pick % anchors, latent=state.latent * jnp.where(pick >= anchors, mirror, 1))
+    latent = state.latent * jnp.where(pick >= anchors, geometry.mirror(target, model), 1)
+    loss = jnp.where(pick == state.label, walker.loss, jnp.nan)
+    return walker._replace(state=state._replace(label=pick % anchors, latent=latent), loss=loss)

@@ -1,8 +1,6 @@
 """The two passes over the data, each O(n m): the loss, and the force that guides Hamiltonian moves."""
 
 from collections.abc import Callable
-from functools import cache
-from math import isqrt
 from typing import Any
 
 import jax
@@ -12,6 +10,7 @@ from jax import Array, lax
 
 from bqsim_jax.model import chebyshev
 from bqsim_jax.model.likelihood import loss, loss_slope
+from bqsim_jax.sampling import octets
 from bqsim_jax.sampling.state import Rows, Target
 
 
@@ -24,66 +23,49 @@ def _sum_chunks(target: Target, term: Callable[[Rows], Array], size: int) -> Arr
     return add(0, 0.0) if len(target.rows.y) == 1 else lax.fori_loop(0, target.chunks, add, jnp.zeros(size))
 
 
-def _residual(rows: Rows, direction: Array, coefficients: Array) -> tuple[Array, Array]:
+def _split(target: Target, coefficients: Array) -> tuple[Array, Array]:
+    """The link's coefficients for `octets.series`, and theta."""
+    size = target.factors.shape[-1]
+    return coefficients[:size] @ octets.conversion(size), coefficients[size:]
+
+
+def _residual(rows: Rows, direction: Array, link: Array, theta: Array) -> tuple[Array, Array]:
     """The scaled index, held at the ends of the interval beyond them, and the residual."""
-    size = len(coefficients) - len(rows.z)
     s = jnp.clip(direction @ rows.x, -1, 1)
-    residual = rows.y - chebyshev.series(coefficients[:size], s)
-    return s, residual - coefficients[size:] @ rows.z if len(rows.z) else residual
+    residual = rows.y - octets.series(link, s)
+    return s, residual - theta @ rows.z if len(rows.z) else residual
 
 
 def total_loss(target: Target, direction: Array, coefficients: Array) -> Array:
     """The weighted loss, for a direction with sd(x'direction) = 1."""
-    direction, coefficients, tau = (a.astype(target.rows.y.dtype) for a in (direction, coefficients, target.tau))
+    tau, *place = (a.astype(target.rows.y.dtype) for a in (target.tau, direction, *_split(target, coefficients)))
 
     def term(rows: Rows) -> Array:
-        losses = loss(_residual(rows, direction, coefficients)[1], tau, rows.band)
+        losses = loss(_residual(rows, *place)[1], tau, rows.band)
         return losses.astype(jnp.float64)[None] @ rows.weight.astype(jnp.float64)
 
     return _sum_chunks(target, term, 1)[0]
-
-
-@cache
-def _products(size: int) -> tuple[int, np.ndarray]:
-    """A stride b, and the matrix that turns sums of T_{bj} T_i, i < b, into sums of T_0, ..., T_{size-1}."""
-    stride = next(b for b in range(isqrt(size - 1) + 1, size + 1) if size % b == 0)
-    products = np.zeros((size, size))
-    for k in range(size):
-        products[k, k] += 0.5
-        products[k, abs(k - 2 * (k % stride))] += 0.5
-    return stride, np.linalg.inv(products)
-
-
-def _term_sums(s: Array, score: Array, size: int) -> Array:
-    """The sums of score * T_k(s) for k < size. Two short recurrences cost far less than stacking all the terms."""
-    stride, unmix = _products(size)
-    fine = chebyshev.series(jnp.eye(stride, dtype=s.dtype)[:, :, None], s[None])
-    coarse = chebyshev.series([0] * stride + [1], s)
-    sums, earlier, latest = [], coarse * score, score
-    for _ in range(size // stride):
-        sums.append(fine @ latest)
-        earlier, latest = latest, 2 * coarse * latest - earlier
-    return unmix.astype(s.dtype) @ jnp.concatenate(sums)
 
 
 def _single(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.astype(jnp.float32), tree)
 
 
-def loss_descent(target: Target, direction: Array, coefficients: Array, softness: Array) -> Array:
+def loss_descent(target: Target, direction: Array, coefficients: Array, softness: Array, needed: Array) -> Array:
     """Minus the gradient of `total_loss` in the direction and the coefficients, with no band under `softness`.
 
-    Single precision is enough whatever the fit's own: a leapfrog step is reversible and keeps volume under any force.
+    It is right for the link's first `needed` coefficients. Single precision is enough whatever the fit's own: a
+    leapfrog step is reversible and keeps volume under any force.
     """
     size = target.factors.shape[-1]
-    slopes = chebyshev.derivative(size)[:-1] @ coefficients[:size]
-    direction, coefficients, slopes, tau, softness = _single((direction, coefficients, slopes, target.tau, softness))
+    slopes = _single(coefficients[:size]) @ np.float32(chebyshev.derivative(size).T @ octets.conversion(size))
+    tau, softness, *place = _single((target.tau, softness, direction, *_split(target, coefficients)))
 
     def term(rows: Rows) -> Array:
         rows = _single(rows)
-        s, residual = _residual(rows, direction, coefficients)
+        s, residual = _residual(rows, *place)
         score = rows.weight * loss_slope(residual, tau, jnp.maximum(rows.band, softness))
-        along = jnp.where(jnp.abs(s) < 1, score * chebyshev.series(slopes, s), 0)
-        return jnp.concatenate([rows.x @ along, _term_sums(s, score, size), rows.z @ score])
+        along = jnp.where(jnp.abs(s) < 1, score * octets.series(slopes, s), 0)
+        return jnp.concatenate([rows.x @ along, octets.chebyshev_sums(s, score, size, needed), rows.z @ score])
 
     return _sum_chunks(target, term, len(direction) + len(coefficients))

@@ -73,6 +73,7 @@ class Frame(NamedTuple):
     to_position: Array  # to_position @ latent is `position`
     centre: Array  # (p + k,) the stand-in posterior's mean
     log_volume: Array  # () log |d latent / d coordinates|
+    seen: Array  # () how many of the link's terms are large enough for the data to see
 
 
 class Walker(NamedTuple):
@@ -82,7 +83,7 @@ class Walker(NamedTuple):
     frame: Frame
     coordinates: Array
     position: Array
-    loss: Array  # () the weighted loss at `position`
+    loss: Array  # () the weighted loss at `position`; NaN marks a walker whose frame is still to be made
 
 
 class Record(NamedTuple):

@@ -19,10 +19,10 @@ def gamma_shapes(n: float, p: int, model: Model) -> tuple[float, float]:
 
 def sweep(target: Target, walker: Walker, noise: Noise, model: Model) -> tuple[Walker, Array]:
     """One pass of Metropolis-within-Gibbs over every parameter. Also returns a Record joined to the position."""
-    several = len(walker.state.log_step) > 1
-    if several or prior_of(model).has_local:  # the frame depends on what these change
-        state = draw_anchor(target, walker.state, noise, model) if several else walker.state
-        walker = geometry.start(target, move_local(target, state, noise, model), model)
+    if len(walker.state.log_step) > 1:
+        walker = draw_anchor(target, walker, noise, model)
+    if prior_of(model).has_local:  # the frame depends on the local variances
+        walker = geometry.unplaced(target, move_local(target, walker.state, noise, model))
     walker, hyper_acceptance = move_norm_and_gamma(target, walker, noise, model)
     walker, acceptance, steps = move_index_and_link(target, walker, noise, model)
     state = move_sigma(walker.state, walker.loss, noise, model)
@@ -37,6 +37,6 @@ def sweep(target: Target, walker: Walker, noise: Noise, model: Model) -> tuple[W
 def block(target: Target, state: State, noise: Noise, model: Model) -> tuple[State, Array]:
     """One sweep for each row of the noise."""
     walker, trace = lax.scan(
-        lambda walker, row: sweep(target, walker, row, model), geometry.start(target, state, model), noise
+        lambda walker, row: sweep(target, walker, row, model), geometry.unplaced(target, state), noise
     )
     return walker.state, trace

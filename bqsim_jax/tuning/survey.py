@@ -20,6 +20,10 @@ SIMILAR_REACH = 1.5
 # Fixed normal deviates that stand for the posterior's range when choosing the basis.
 PROBES = 16
 SPREAD_DEVIATES = np.array([-1.5, -1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0, 1.5])
+# Under the paper's prior the norm has a longer tail than a peak shows, and a basis that proves too small costs another
+# compilation and a new start. So up to this size, where spare terms are cheap, it serves logistic deviates too.
+ROOMY_SIZE = 48
+TAIL_DEVIATES = np.log(np.arange(1, 400, 2) / np.arange(399, 0, -2)) * np.sqrt(3) / np.pi
 
 
 class Survey(NamedTuple):
@@ -60,9 +64,14 @@ def relocate(problem: Problem, peak: Peak, old: Layout, new: Layout) -> Peak:
 
 def _wanted_layout(problem: Problem, found: Survey, largest_basis: int) -> Layout:
     best = found.peaks[0]
-    spreads = np.exp(best.hyper_mean[0] + np.sqrt(best.hyper_covariance[0, 0]) * SPREAD_DEVIATES)
+    centre, sd = best.hyper_mean[0], np.sqrt(best.hyper_covariance[0, 0])
     allowed, sizes = allowed_error(problem, best, best.hyper_mean[1]), range(found.layout.size, largest_basis + 1)
-    return layouts.choose(problem.cloud, _probes(problem, found.peaks), spreads, allowed, sizes)
+    probes, spreads = _probes(problem, found.peaks), np.exp(centre + sd * SPREAD_DEVIATES)
+    layout = layouts.choose(problem.cloud, probes, spreads, allowed, sizes)
+    if problem.model.calibrated:
+        return layout
+    roomy = layouts.size_needed(np.exp(centre + sd * TAIL_DEVIATES) * layout.reach, allowed, ROOMY_SIZE)
+    return replace(layout, size=max(layout.size, int(min(roomy, ROOMY_SIZE, largest_basis))))
 
 
 def settle(problem: Problem, found: Survey, largest_basis: int) -> Survey:

@@ -54,7 +54,7 @@ def make_target(problem, anchors):
 
 
 def whole_sweep(target, state, noise, model):
-    return sweep.sweep(target, geometry.start(target, state, model), noise, model)[0].state
+    return sweep.sweep(target, geometry.unplaced(target, state), noise, model)[0].state
 
 
 def norm_and_gamma(target, state, noise, model):
@@ -62,9 +62,10 @@ def norm_and_gamma(target, state, noise, model):
 
 
 def jump(target, state, noise, model):
-    before = sweep.draw_anchor(target, state, noise, model)
-    after = norm_and_gamma(target, before, noise, model)
-    return after._replace(log_step=after.log_step + (after.label != before.label))  # an unused field counts the jumps
+    before = sweep.draw_anchor(target, geometry.start(target, state, model), noise, model)
+    after = sweep.move_norm_and_gamma(target, before, noise, model)[0].state
+    jumped = after.label != before.state.label
+    return after._replace(log_step=after.log_step + jumped)  # an unused field counts the jumps
 
 
 def index_and_link(target, state, noise, model):

@@ -24,7 +24,7 @@ from bqsim_jax.studies.designs import example1
 data = example1(np.random.default_rng(0), 200, 0.5)
 assert bq.fit(pd.DataFrame(data.x, columns=list("abc")), data.y).converged
 """
-ROUNDS, CORE_ROUNDS = 3, 9
+ROUNDS, CORE_ROUNDS = 5, 15
 
 
 def _process_seconds(code: str, cache: str | None = None) -> float:
@@ -36,9 +36,9 @@ def _process_seconds(code: str, cache: str | None = None) -> float:
     return time.perf_counter() - began
 
 
-def _use_cores(cores: int) -> None:
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    os.environ["BQSIM_THREADS"] = str(cores)
+def _use_cores(cores: list[int]) -> None:
+    os.sched_setaffinity(0, cores)
+    os.environ["BQSIM_THREADS"] = str(len(cores))
 
 
 def _four_chains() -> float:
@@ -47,11 +47,24 @@ def _four_chains() -> float:
     return time.perf_counter() - began
 
 
+def _at_once(*pools: ProcessPoolExecutor) -> float:
+    """Seconds for each four chains, when each of these processes runs four."""
+    return float(np.mean([future.result() for future in [pool.submit(_four_chains) for pool in pools]]) / len(pools))
+
+
 def _one_core_and_two() -> np.ndarray:
-    """Median seconds for four chains. Two processes take turns, so that a drift in the machine's speed hits both."""
+    """Median seconds for four chains: on one core, on two, and in two processes with a core each.
+
+    The last share nothing, so they show the most that the machine's second core can give. The three take turns, so that
+    a drift in its speed hits all.
+    """
+    first, second = sorted(os.sched_getaffinity(0))[:2]
     with ExitStack() as stack:
-        pools = [stack.enter_context(ProcessPoolExecutor(1, get_context("spawn"), _use_cores, (k,))) for k in (1, 2)]
-        times = [[pool.submit(_four_chains).result() for pool in pools] for _ in range(1 + CORE_ROUNDS)]
+        one, other, both = (
+            stack.enter_context(ProcessPoolExecutor(1, get_context("spawn"), _use_cores, (cores,)))
+            for cores in ([first], [second], [first, second])
+        )
+        times = [[_at_once(one), _at_once(both), _at_once(one, other)] for _ in range(1 + CORE_ROUNDS)]
     return np.median(times[1:], axis=0)  # the first round compiles
 
 
@@ -66,6 +79,7 @@ def main(quick: bool) -> None:
     rows = [("JAX, pandas and one addition", baseline, 1), ("default fit", cold, cold / baseline)]
     rows.append(("default fit, warm cache", warm, warm / baseline))
     if not quick and hasattr(os, "sched_setaffinity") and len(os.sched_getaffinity(0)) > 1:
-        one, two = _one_core_and_two()
+        one, two, apart = _one_core_and_two()
         rows += [("four chains of 5,000, one core", one, 1), ("four chains of 5,000, two cores", two, one / two)]
+        rows.append(("four chains of 5,000, two separate processes", apart, one / apart))
     common.report("startup", pd.DataFrame(rows, columns=["run", "seconds", "ratio"]), not quick)

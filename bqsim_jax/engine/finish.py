@@ -23,6 +23,8 @@ FEWEST_MEAN_DRAWS = 8
 LEAST_GAIN = 3.0
 # ... and the index shares this much of its variance with that of its mode.
 LEAST_AGREEMENT = 0.5
+# Modes are sought among this many draws at most.
+CLUSTERED_DRAWS = 5000
 # Modes have trustworthy weights once membership of the heaviest has this many effective draws.
 MODE_ESS = 100
 LARGEST_REPORTED_RHAT = 99.0  # files hold no infinity
@@ -30,7 +32,7 @@ LARGEST_REPORTED_RHAT = 99.0  # files hold no infinity
 
 def _sign_draws(values: dict[str, np.ndarray], sign: np.ndarray) -> dict[str, np.ndarray]:
     link = values["link"].copy()
-    link[..., 1::2] *= sign[..., None]
+    link[sign < 0, 1::2] *= -1
     return values | {
         "beta": values["beta"] * sign[..., None],
         "link": link,
@@ -47,8 +49,9 @@ def align(
     """
     beta = values["beta"].reshape(-1, len(gram))
     index, white = beta / np.linalg.norm(beta, axis=1, keepdims=True), modes.whiten(beta, gram)
-    groups = modes.clusters(white, labels.ravel())
-    mode = np.argmax(np.abs(white @ np.array([modes.principal_axis(white[rows]) for rows in groups]).T), axis=1)
+    some = slice(None, None, -(-len(beta) // CLUSTERED_DRAWS))
+    centres = [modes.principal_axis(white[some][rows]) for rows in modes.clusters(white[some], labels.ravel()[some])]
+    mode = np.argmax(np.abs(white @ np.transpose(centres)), axis=1)
     mode = np.argsort(np.argsort(-np.bincount(mode), kind="stable"))[mode]
     axes = np.array([modes.principal_axis(index[mode == k]) for k in range(mode.max() + 1)])
     axes[0] *= np.sign(axes[0, np.argmax(np.abs(axes[0]))])

@@ -1,8 +1,16 @@
 """A progress bar for terminals and notebooks. Any thread may count; only the calling thread draws."""
 
+import sys
 import threading
 import warnings
 from typing import Any
+
+LOGGED_SECONDS = 10  # a log keeps every drawing of the bar, so it gets few
+
+
+def _pace() -> dict[str, Any]:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return {} if watched else {"mininterval": LOGGED_SECONDS}
 
 
 class Progress:
@@ -17,7 +25,7 @@ class Progress:
             with warnings.catch_warnings():  # a notebook without widgets gets the text bar, and needs no telling
                 warnings.simplefilter("ignore")
                 from tqdm.auto import tqdm
-            self._bar = tqdm(total=sweeps, desc="Sampling", unit=" sweeps", leave=False)
+            self._bar = tqdm(total=sweeps, desc="Sampling", unit=" sweeps", leave=False, **_pace())
 
     def plan(self, sweeps: int) -> None:
         """Count sweeps that a job has asked for."""

@@ -1,11 +1,13 @@
 """How long chains run, and when they have run long enough."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
 from bqsim_jax.engine import diagnostics
 from bqsim_jax.engine.task import Settings, Task
+from bqsim_jax.engine.threads import thread_count
 
 LARGEST_RHAT = 1.01
 SMALLEST_ESS = 400
@@ -15,6 +17,7 @@ ESS_MARGIN = 1.1
 # Draws kept over all chains when the user names no number. Past LARGE_N sweeps are dear and mix well, so fewer are.
 KEPT, FEWER_KEPT, LARGE_N = 2000, 1000, 20_000
 FEWEST_KEPT = 250
+LONG_RUN = 10_000  # draws over all chains
 WARMUP = {"auto": 200, "collapsed": 2000, "uncollapsed": 2000}
 
 
@@ -39,6 +42,14 @@ class Verdict(NamedTuple):
         return self.rhat <= LARGEST_RHAT - RHAT_MARGIN and self.ess >= SMALLEST_ESS * ESS_MARGIN
 
 
+def _diagnose(watched: np.ndarray) -> np.ndarray:
+    """ESS and R-hat of each quantity. Long runs use every core, as NumPy releases the interpreter on large arrays."""
+    if watched[..., 0].size < LONG_RUN:
+        return np.array(diagnostics.ess_and_rhat(watched))
+    with ThreadPoolExecutor(thread_count()) as pool:
+        return np.hstack(list(pool.map(diagnostics.ess_and_rhat, np.split(watched, watched.shape[-1], axis=-1))))
+
+
 def judge(values: dict[str, np.ndarray], brief: bool = False) -> Verdict:
     """Diagnose sign-aligned values: the unit index, the scales, the linear terms and the link's level."""
     beta = values["beta"]
@@ -48,7 +59,7 @@ def judge(values: dict[str, np.ndarray], brief: bool = False) -> Verdict:
     watched = np.concatenate([index, np.log(np.stack(scalars, axis=-1)), level[..., None], values["theta"]], axis=-1)
     if not np.isfinite(watched).all():
         return Verdict(np.inf, 0.0, 0.0)
-    ess, rhat = diagnostics.ess_and_rhat(watched)
+    ess, rhat = _diagnose(watched)
     return Verdict(float(rhat.max()), float(ess.min()), float(ess[: beta.shape[-1]].min()))
 
 

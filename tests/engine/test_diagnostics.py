@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from bqsim_jax.engine import diagnostics
+from bqsim_jax.engine import diagnostics, schedule
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -17,6 +17,15 @@ def test_rhat_and_ess_agree_with_arviz(seed):
     data = xr.Dataset({"a": (("chain", "draw", "k"), draws)})
     np.testing.assert_allclose(diagnostics.ess_and_rhat(draws)[1], az.rhat(data)["a"], rtol=1e-6)
     np.testing.assert_allclose(diagnostics.ess(draws), az.ess(data)["a"], rtol=0.01)
+
+
+def test_a_long_run_gets_the_same_verdict_from_several_threads(monkeypatch):
+    rng = np.random.default_rng(0)
+    shapes = {"beta": (3,), "link": (8,), "theta": (2,), "sigma": (), "spread": (), "gamma": (), "lam": ()}
+    values = {name: np.exp(0.1 * rng.normal(size=(2, 300, *shape)).cumsum(axis=1)) for name, shape in shapes.items()}
+    whole = schedule.judge(values)
+    monkeypatch.setattr(schedule, "LONG_RUN", 1)
+    np.testing.assert_allclose(schedule.judge(values), whole, rtol=1e-12)
 
 
 def test_a_constant_has_converged_and_a_few_draws_have_not():

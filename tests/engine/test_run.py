@@ -160,6 +160,9 @@ def test_a_bad_environment_variable_is_named(monkeypatch, name, value):
         sample([simulated()], PAPER)
 
 
-def test_the_progress_bar_counts_sweeps(capsys):
+def test_the_progress_bar_counts_sweeps_and_does_not_flood_a_log(capsys, monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr("bqsim_jax.engine.progress.LOGGED_SECONDS", 1e6)
+    monkeypatch.setattr("bqsim_jax.engine.threads.POLL_SECONDS", 0.001)
     sample([simulated()], PAPER, progress=True)
-    assert "/600" in capsys.readouterr().err
+    assert capsys.readouterr().err.count("/600") == 1

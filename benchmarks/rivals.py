@@ -27,6 +27,8 @@ from bqsim_jax.tuning.calibration import prepare
 MODEL = resolve("paper")
 # The direction's vector has a length of its own, which the model does not see. It is held at 1 to within this.
 LENGTH_SD = 0.05
+# `auto` may take a larger basis than this, for the tail of the norm. NUTS is spared that cost.
+LARGEST_BASIS = 32
 # A position starts with log spread, log gamma, log sigma and log lam. The direction and the whitened link follow.
 SCALES = 4
 
@@ -150,9 +152,9 @@ def _timed(program: Program, *arguments: Any) -> tuple[Any, float]:
 
 
 def set_up(x: np.ndarray, y: np.ndarray, tau: float, start: np.ndarray | None, seed: int) -> tuple[Posterior, Any]:
-    """The posterior in the basis that `auto` would begin with, and the position that `auto` would start from."""
+    """The posterior in a small basis, and the position that `auto` would start from."""
     settings = Settings(MODEL, chains=1)
-    prepared = prepare(x, y, None, None, None, tau, MODEL, settings.largest_basis)
+    prepared = prepare(x, y, None, None, None, tau, MODEL, LARGEST_BASIS)
     starts = None if start is None else np.asarray(start, float)[None]
     state = Chains(prepared.problem, prepared.survey, settings, [np.random.default_rng(seed)], starts).states[0]
     layout = prepared.survey.layout

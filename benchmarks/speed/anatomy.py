@@ -6,6 +6,7 @@ gamma. The floor is the count of floating-point operations over the rate of a la
 
 import time
 
+import jax
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
@@ -15,6 +16,7 @@ from bqsim_jax.engine.run import run_jobs
 from bqsim_jax.engine.task import Settings
 from bqsim_jax.engine.tuned_chains import STEPS, Chains
 from bqsim_jax.model.spec import resolve
+from bqsim_jax.sampling.geometry import make_frame
 from bqsim_jax.tuning.calibration import prepare
 
 N, TIMINGS = 200, 5
@@ -47,8 +49,11 @@ def main(quick: bool) -> None:
         seconds.append(min(times))
 
     p, m = task.x.shape[1], prepared.survey.layout.size
-    one_pass, width = N * (2 * p + 3 * m), p + m
-    flops = np.array([2 * one_pass + 2 * N * m + 8 * width**2, one_pass + 8 * m**2 + 16 * width**3 / 3, one_pass])
+    with jax.enable_x64(True):
+        seen = int(jax.jit(make_frame, static_argnums=2)(chains.target, chains.states[0], model).seen)
+    one_pass, width = 2 * N * (p + m), p + m
+    frame = 8 * m**2 + 6 * (p + seen) * width**2
+    flops = np.array([2 * one_pass + 2 * N * seen + 8 * width**2, one_pass + frame, one_pass])
     parts = ["a leapfrog step", "a move of the norm and gamma", "the rest: acceptance, sigma, lam, noise, the host"]
     table = {"part": parts, "per_sweep": counts[0], "microseconds": 1e6 * np.linalg.solve(counts, seconds)}
     common.report("anatomy", pd.DataFrame(table | {"floor_microseconds": 1e6 * flops / _flop_rate()}), not quick)

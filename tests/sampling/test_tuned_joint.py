@@ -160,6 +160,29 @@ def test_jumps_between_anchors():
 
 
 @slow
+def test_a_frame_that_is_kept_between_sweeps_is_the_one_that_would_be_made_afresh():
+    """The joint tests make a frame for every sweep. A block makes one only when the anchor or the sign changes."""
+    problem = geweke.problem(p=3)
+    model, n, rng = problem.model, len(problem.data.y), np.random.default_rng(0)
+    with jax.enable_x64(True):
+        target = jax.tree.map(jnp.asarray, make_target(problem, 3))
+        latent = rng.normal(size=len(geometry.mirror(target, model)))
+        state = State(latent, np.array([-0.7, 0.0]), 1.0, 1.0, np.ones(3), np.int32(0), np.full(4, np.log(0.3)))
+
+        def step(walker, key):
+            noise = draw_noise(key, walker.state, n, model)
+            remade = jnp.isnan(sweep.draw_anchor(target, walker, noise, model).loss)
+            walker = sweep.sweep(target, walker, noise, model)[0]
+            return walker, (walker, geometry.start(target, walker.state, model), remade)
+
+        first = geometry.unplaced(target, jax.tree.map(jnp.asarray, state))
+        kept, fresh, remade = jax.device_get(jax.lax.scan(step, first, jax.random.split(jax.random.key(0), 200))[1])
+    assert 10 < remade.sum() < 190
+    for one, other in zip(jax.tree.leaves(kept), jax.tree.leaves(fresh), strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-8)
+
+
+@slow
 def test_the_calibrated_model_with_several_anchors():
     problem = geweke.problem("horseshoe", p=3, calibrated=True, **geweke.EVERYTHING)
     joint_test(problem, anchors=3).check("beta", "gamma", "eta", "theta", "lam", "local")

@@ -25,6 +25,8 @@ data = example1(np.random.default_rng(0), 200, 0.5)
 assert bq.fit(pd.DataFrame(data.x, columns=list("abc")), data.y).converged
 """
 ROUNDS, CORE_ROUNDS = 5, 15
+# Rows and draws of the fits timed on one core and on two. The host's serial work weighs most on the first.
+CORE_FITS = ((200, 5000), (10_000, 500))
 
 
 def _process_seconds(code: str, cache: str | None = None) -> float:
@@ -41,18 +43,19 @@ def _use_cores(cores: list[int]) -> None:
     os.environ["BQSIM_THREADS"] = str(len(cores))
 
 
-def _four_chains() -> float:
-    task, began = common.task("example1", 200, 0.5, 0), time.perf_counter()
-    sample([task], Settings(resolve("paper"), draws=5000))
+def _four_chains(n: int, draws: int) -> float:
+    task, began = common.task("example1", n, 0.5, 0), time.perf_counter()
+    sample([task], Settings(resolve("paper"), draws=draws))
     return time.perf_counter() - began
 
 
-def _at_once(*pools: ProcessPoolExecutor) -> float:
+def _at_once(fit: tuple[int, int], *pools: ProcessPoolExecutor) -> float:
     """Seconds for each four chains, when each of these processes runs four."""
-    return float(np.mean([future.result() for future in [pool.submit(_four_chains) for pool in pools]]) / len(pools))
+    futures = [pool.submit(_four_chains, *fit) for pool in pools]
+    return float(np.mean([future.result() for future in futures]) / len(pools))
 
 
-def _one_core_and_two() -> np.ndarray:
+def _one_core_and_two(fit: tuple[int, int]) -> np.ndarray:
     """Median seconds for four chains: on one core, on two, and in two processes with a core each.
 
     The last share nothing, so they show the most that the machine's second core can give. The three take turns, so that
@@ -64,7 +67,7 @@ def _one_core_and_two() -> np.ndarray:
             stack.enter_context(ProcessPoolExecutor(1, get_context("spawn"), _use_cores, (cores,)))
             for cores in ([first], [second], [first, second])
         )
-        times = [[_at_once(one), _at_once(both), _at_once(one, other)] for _ in range(1 + CORE_ROUNDS)]
+        times = [[_at_once(fit, *pools) for pools in ([one], [both], [one, other])] for _ in range(1 + CORE_ROUNDS)]
     return np.median(times[1:], axis=0)  # the first round compiles
 
 
@@ -79,7 +82,8 @@ def main(quick: bool) -> None:
     rows = [("JAX, pandas and one addition", baseline, 1), ("default fit", cold, cold / baseline)]
     rows.append(("default fit, warm cache", warm, warm / baseline))
     if not quick and hasattr(os, "sched_setaffinity") and len(os.sched_getaffinity(0)) > 1:
-        one, two, apart = _one_core_and_two()
-        rows += [("four chains of 5,000, one core", one, 1), ("four chains of 5,000, two cores", two, one / two)]
-        rows.append(("four chains of 5,000, two separate processes", apart, one / apart))
+        for n, draws in CORE_FITS:
+            medians = _one_core_and_two((n, draws))
+            for cores, seconds in zip(("one core", "two cores", "two separate processes"), medians, strict=True):
+                rows.append((f"four chains of {draws:,} on {n:,} rows, {cores}", seconds, medians[0] / seconds))
     common.report("startup", pd.DataFrame(rows, columns=["run", "seconds", "ratio"]), not quick)

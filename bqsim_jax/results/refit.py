@@ -168,9 +168,10 @@ def bootstrap(record: Record, replicates: int, seed: int, progress: bool) -> pd.
 
 
 def warn_of_unconverged(record: Record, converged: np.ndarray, kind: str) -> None:
+    cure = "more draws and warmup" if record.settings().draws is None else "more draws, or with draws=None"
     for tau, failed in zip(record.taus, (~converged).sum(axis=0), strict=True):
         if failed:
             warn(
                 f"tau {tau:g}: {failed} of {len(converged)} {kind} did not converge. They are kept, and counted in "
-                "the table. Refits use the fit's settings, so fit with more draws, or with draws=None."
+                f"the table. Refits use the fit's settings, so fit with {cure}."
             )

@@ -13,7 +13,7 @@ STEM = Path(__file__).parent / "files" / "fit_v1"
 
 
 def test_version_1_predicts_what_it_did_when_it_was_saved():
-    expected = pd.read_csv(STEM.with_suffix(".csv"), index_col="row", float_precision="round_trip")
+    expected = pd.read_csv(STEM.with_suffix(".csv"), index_col="row")
     with pytest.warns(bq.FitWarning):
         found = bq.load(STEM.with_suffix(".nc")).predict_interval(expected[~expected.index.duplicated()])
     ends, outside = ["tau", "estimate", "lower", "upper"], expected["extrapolated"].to_numpy()

@@ -9,7 +9,7 @@ import numpy as np
 
 from bqsim_jax.approximate.gaussian import Quadratic
 from bqsim_jax.errors import InputError
-from bqsim_jax.model.arrays import Named
+from bqsim_jax.model.arrays import Array, Named, embed, namespace, put
 from bqsim_jax.model.index import Index, normalise
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.priors import Prior
@@ -23,10 +23,11 @@ LONE_STIFFNESS = 100.0
 SIGNATURES = {"log_density": "(p),(p),(p,p)->()", "log_rate_density": "()->()", "log_local_density": "(p)->()"}
 
 
-def log_sum_exp(values: np.ndarray, axis: int = -1) -> np.ndarray:
+def log_sum_exp(values: Array, axis: int = -1) -> Array:
     """log(sum(exp(values))). SciPy's takes longer to import than a fit."""
-    top = np.nan_to_num(values.max(axis=axis, keepdims=True))
-    return np.log(np.exp(values - top).sum(axis=axis) + 1e-300) + top.squeeze(axis)
+    xp = namespace(values)
+    top = xp.nan_to_num(values.max(axis=axis, keepdims=True))
+    return xp.log(xp.exp(values - top).sum(axis=axis) + 1e-300) + top.squeeze(axis)
 
 
 @cache
@@ -85,8 +86,8 @@ class _Marginal:
     def log_density(self, xi: np.ndarray, local: None, gram: np.ndarray) -> np.ndarray:
         if not self.prior.has_local:
             return _on_host(self.prior, "log_density")(xi, np.ones(len(gram)), gram)
-        table = _component_density(self.prior, len(gram))
-        return np.interp(np.log(np.abs(xi) + 1e-300), LOG_XIS, table).sum(axis=-1)
+        xp, table = namespace(xi), _component_density(self.prior, len(gram))
+        return xp.interp(xp.log(abs(xi) + 1e-300), LOG_XIS, table).sum(axis=-1)
 
 
 def marginal(term: Index) -> Any:
@@ -106,40 +107,42 @@ def _each(posterior: Posterior) -> list[tuple[Index, slice]]:
     return [(term, posterior.blocks["coefficients"][k, "direction"]) for k, term in posterior.indices]
 
 
-def normalised(posterior: Posterior, coefficients: np.ndarray) -> np.ndarray:
+def normalised(posterior: Posterior, coefficients: Array) -> Array:
     """The same fit with every direction at sd 1."""
-    coefficients = coefficients.copy()
     for term, own in _each(posterior):
-        coefficients[..., own] = normalise(coefficients[..., own], term.gram)
+        coefficients = put(coefficients, (..., own), normalise(coefficients[..., own], term.gram))
     return coefficients
 
 
-def ridge(posterior: Posterior, mean: np.ndarray, variances: np.ndarray, sparse: bool = True) -> np.ndarray:
+def ridge(posterior: Posterior, mean: Array, variances: Array, sparse: bool = True) -> Array:
     """Precisions that mimic the directions' priors: even, or under a sparse prior one for each predictor."""
     found = np.zeros(len(mean))
     for term, own in _each(posterior):
         squares = mean[own] ** 2 + variances[own]
         if term.prior.has_local:  # a sampler that has the local variances wants only the part that the length adds
-            found[own] = 1 / (squares + 1e-3 * squares.mean() if sparse else mean[own] @ mean[own])
+            found = put(found, own, 1 / (squares + 1e-3 * squares.mean() if sparse else mean[own] @ mean[own]))
         else:
-            found[own] = 1 / squares.mean()
+            found = put(found, own, 1 / squares.mean())
     return found
 
 
-def stiffness(posterior: Posterior, likelihood: Quadratic) -> np.ndarray:
+def stiffness(posterior: Posterior, likelihood: Quadratic) -> Array:
     """How firmly to hold each direction's length: about as firmly as the data hold the direction."""
     precisions = [(term.gram, likelihood.precision[own, own]) for term, own in _each(posterior)]
-    firm = [len(gram) + np.trace(precision) / np.trace(gram) / 2 for gram, precision in precisions]
-    return np.array(firm) + [LONE_STIFFNESS * (len(gram) == 1) for gram, _ in precisions]
+    firm = [
+        len(gram) + precision.trace() / gram.trace() / 2 + LONE_STIFFNESS * (len(gram) == 1)
+        for gram, precision in precisions
+    ]
+    return namespace(*firm).array(firm)
 
 
-def held(posterior: Posterior, quadratic: Quadratic, mean: np.ndarray, ridge: Any, stiffness: np.ndarray) -> Quadratic:
+def held(posterior: Posterior, quadratic: Quadratic, mean: Array, ridge: Array, stiffness: Array) -> Quadratic:
     """Add a ridge, and springs that hold each direction on the plane that touches the ellipsoid of sd 1 at `mean`."""
-    precision, pull = quadratic.precision + ridge * np.eye(len(mean)), quadratic.pull.copy()
+    precision, pull = quadratic.precision + ridge * np.eye(len(mean)), quadratic.pull
     for (term, own), spring in zip(_each(posterior), stiffness, strict=True):
         normal = term.gram @ normalise(mean[own], term.gram)
-        precision[own, own] += 2 * spring * np.outer(normal, normal)
-        pull[own] += (2 * spring + len(normal)) * normal
+        precision += embed(2 * spring * normal * normal[:, None], precision.shape, own.start, own.start)
+        pull = put(pull, own, pull[own] + (2 * spring + len(normal)) * normal)
     return Quadratic(precision, pull)
 
 

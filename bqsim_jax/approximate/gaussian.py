@@ -5,7 +5,8 @@ and can be expanded to second order.
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ import numpy as np
 from bqsim_jax.model.arrays import Array, namespace
 from bqsim_jax.model.index import normalise
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.runtime.pytrees import Node
+from bqsim_jax.runtime.stages import stage
 
 # This share of each row's curvature is the average over rows, which keeps thinly covered directions bounded.
 POOLED_SHARE = 0.2
@@ -44,14 +47,21 @@ def deviates(count: int, size: int) -> np.ndarray:
     return np.concatenate([half, -half])
 
 
-def square_root(covariance: np.ndarray) -> np.ndarray:
+def square_root(covariance: Array) -> Array:
     """The symmetric square root, which moves smoothly with a covariance even where that is singular."""
-    variances, vectors = np.linalg.eigh(covariance)
-    return vectors * np.sqrt(np.maximum(variances, 0)) @ vectors.T
+    xp = namespace(covariance)
+    variances, vectors = xp.linalg.eigh(covariance)
+    return vectors * xp.sqrt(xp.maximum(variances, 0)) @ vectors.T
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """The inverse of the lower Cholesky factor."""
+    xp = namespace(matrix)
+    return xp.linalg.inv(xp.linalg.cholesky(matrix))
 
 
 @dataclass(frozen=True, eq=False)
-class Gaussian:
+class Gaussian(Node):
     """The posterior near one mode."""
 
     mean: np.ndarray  # of the coefficients
@@ -91,7 +101,7 @@ def whiten(posterior: Posterior, quadratic: Quadratic, hyper: Array) -> Whitenin
         1.0 - posterior.blocks["latent"].mask("direction") + ROUNDING * quadratic.precision.diagonal() @ factor**2
     )
     precision = factor.mT @ quadratic.precision @ factor + diagonal[..., None] * np.eye(factor.shape[-1])
-    to_latent = xp.linalg.inv(xp.linalg.cholesky(precision))
+    to_latent = inverse_cholesky(precision)
     centre = (to_latent @ (quadratic.pull @ factor)[..., None])[..., 0]
     return Whitening(to_latent, factor, centre, xp.log(xp.linalg.diagonal(to_latent)).sum(-1))
 
@@ -102,9 +112,10 @@ def level_precision(posterior: Posterior, precision: Array) -> Array:
     return precision[level, level]
 
 
-def fitted_variance(covariance: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+def fitted_variance(covariance: Array, gradients: Array) -> Array:
     """The variance of each fitted value, to first order."""
-    return np.maximum(np.einsum("ij,ij->j", covariance @ gradients, gradients), 1e-30)
+    xp = namespace(gradients)
+    return xp.maximum(xp.einsum("ij,ij->j", covariance @ gradients, gradients), 1e-30)
 
 
 class Expansion(NamedTuple):
@@ -119,18 +130,19 @@ class Expansion(NamedTuple):
         return Quadratic(self.quadratic.precision / sigma, self.quadratic.pull / sigma)
 
 
-def expand(posterior: Posterior, mean: np.ndarray, covariance: np.ndarray, noise_sd: float) -> Expansion:
+@stage
+def expand(posterior: Posterior, mean: Array, covariance: Array, noise_sd: Array) -> Expansion:
     """Expand the loss, averaged over this covariance of the coefficients and over further noise."""
-    variance = np.empty(len(posterior.table))
 
-    def sums(rows: slice, part: Posterior) -> tuple[Array, ...]:
+    def parts(_: slice, part: Posterior) -> tuple[Array, ...]:
         (fitted, gradients), weight = part.linearise(mean), part.loss.weight
-        variance[rows] = fitted_variance(covariance, gradients) + noise_sd**2
-        score, curvature = part.loss.expected_derivatives(fitted, variance[rows])
+        variance = fitted_variance(covariance, gradients) + noise_sd**2
+        score, curvature = part.loss.expected_derivatives(fitted, variance)
         curvature = weight * curvature
         pooled = weight**2 * curvature.sum() / (weight @ weight)
         precision = (gradients * (curvature + POOLED_SHARE * (pooled - curvature))) @ gradients.T
-        return weight @ part.loss.expected(fitted, variance[rows]), gradients @ (weight * score), precision
+        return variance, weight @ part.loss.expected(fitted, variance), gradients @ (weight * score), precision
 
-    loss, descent, precision = posterior.sum_chunks(sums)
-    return Expansion(loss, Quadratic.around(mean, descent, precision), variance)
+    variances, *others = zip(*posterior.over_chunks(parts), strict=True)
+    loss, descent, precision = (reduce(add, each) for each in others)
+    return Expansion(loss, Quadratic.around(mean, descent, precision), namespace(mean).concatenate(variances))

@@ -6,7 +6,7 @@ import numpy as np
 
 from bqsim_jax.approximate import direction
 from bqsim_jax.approximate.gaussian import PROBES, Gaussian, Quadratic, deviates, square_root
-from bqsim_jax.model.arrays import Named
+from bqsim_jax.model.arrays import Array, Named, embed, namespace
 from bqsim_jax.model.index import Index
 from bqsim_jax.model.posterior import Posterior
 
@@ -25,22 +25,22 @@ class Grid(NamedTuple):
 
 def _evidence(posterior: Posterior, quadratic: Quadratic, hyper: np.ndarray, k: int, shapes: Named) -> np.ndarray:
     """The log marginal likelihood at each of term k's shapes and at each log variance, with the other terms held."""
-    latent, term = posterior.blocks["latent"], posterior.terms[k]
+    xp, latent, term = namespace(quadratic.pull), posterior.blocks["latent"], posterior.terms[k]
     rest = np.delete(np.arange(latent.size), latent[k, "white"])
     # Integrate out all else. What remains is a quadratic in this term's smooth part.
     others = posterior.factor(hyper)[:, rest]
     cross = others.T @ quadratic.precision
-    absorbed = np.linalg.solve(cross @ others + np.diag(1.0 - latent.mask("direction")[rest]), cross)
+    absorbed = xp.linalg.solve(cross @ others + np.diag(1.0 - latent.mask("direction")[rest]), cross)
     precision, pull = quadratic.precision - cross.T @ absorbed, quadratic.pull - quadratic.pull @ others @ absorbed
 
     own, white = posterior.span("coefficients", k), np.arange(latent.size)[latent[k, "white"]]
     factors = term.factor(shapes)[..., white - posterior.span("latent", k).start]
-    eigenvalues, vectors = np.linalg.eigh(factors.mT @ precision[own, own] @ factors)
+    eigenvalues, vectors = xp.linalg.eigh(factors.mT @ precision[own, own] @ factors)
     projected = ((pull[own] @ factors)[:, None] @ vectors) ** 2
     variances = np.exp(LOG_VARIANCES)[:, None]
-    gain = 1 + variances * np.maximum(eigenvalues, 0)[:, None]
+    gain = 1 + variances * xp.maximum(eigenvalues, 0)[:, None]
     real = (eigenvalues > 1e-13 * eigenvalues[:, -1:])[:, None]  # the rest are rounding errors
-    return 0.5 * np.sum(real * (variances * projected / gain - np.log(gain)), axis=-1)
+    return 0.5 * xp.sum(real * (variances * projected / gain - xp.log(gain)), axis=-1)
 
 
 def probes(posterior: Posterior, gaussian: Gaussian, k: int) -> np.ndarray:
@@ -51,7 +51,7 @@ def probes(posterior: Posterior, gaussian: Gaussian, k: int) -> np.ndarray:
 
 def grids(posterior: Posterior, quadratic: Quadratic, near: Gaussian, fineness: int = 1) -> list[Grid]:
     """For each term that has hyperparameters, their posterior given the other terms' at their means."""
-    found = []
+    xp, found = namespace(quadratic.pull), []
     for k, term in enumerate(posterior.terms):
         if not (names := list(term.sizes().get("hyper", ()))):
             continue
@@ -68,23 +68,22 @@ def grids(posterior: Posterior, quadratic: Quadratic, near: Gaussian, fineness: 
         at_shapes = dict(zip(names, [*shapes.T, np.zeros(len(shapes))], strict=True))
         log_mass = _evidence(posterior, quadratic, near.hyper_mean, k, at_shapes) + log_prior
         # Beyond such a valley the quadratic is far from where it was fitted, and any second peak is its artefact.
-        log_mass[
-            np.logical_or.accumulate(np.maximum.accumulate(log_mass, axis=-1) - log_mass > VALLEY, axis=-1)
-        ] = -np.inf
+        beyond = xp.cumsum(xp.maximum.accumulate(log_mass, axis=-1) - log_mass > VALLEY, axis=-1) > 0
+        log_mass = xp.where(beyond, -np.inf, log_mass)
         points, widths = (
-            np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(-1, len(names))
-            for columns in (axes, [np.gradient(axis.ravel()).reshape(axis.shape) for axis in axes])
+            xp.stack(xp.broadcast_arrays(*columns), axis=-1).reshape(-1, len(names))
+            for columns in (axes, [xp.gradient(axis.ravel()).reshape(axis.shape) for axis in axes])
         )
-        mass = np.exp(log_mass - log_mass.max()).ravel() * widths.prod(axis=1)
-        found.append(Grid(points, widths, mass / mass.sum(), np.broadcast_to(log_prior, log_mass.shape).ravel()))
+        mass = xp.exp(log_mass - log_mass.max()).ravel() * widths.prod(axis=1)
+        found.append(Grid(points, widths, mass / mass.sum(), xp.broadcast_to(log_prior, log_mass.shape).ravel()))
     return found
 
 
-def moments(found: list[Grid]) -> tuple[np.ndarray, np.ndarray]:
+def moments(found: list[Grid]) -> tuple[Array, Array]:
     """The mean and covariance of `hyper`."""
-    means = [grid.mass @ grid.points for grid in found]
+    xp, means = namespace(found[0].mass), [grid.mass @ grid.points for grid in found]
     covariance, first = np.zeros((sum(map(len, means)),) * 2), 0
     for (points, widths, mass, _), mean in zip(found, means, strict=True):
-        own = slice(first, first := first + len(mean))
-        covariance[own, own] = ((points - mean).T * mass) @ (points - mean) + np.diag(mass @ widths**2 / 12)
-    return np.concatenate(means), covariance
+        own = ((points - mean).T * mass) @ (points - mean) + xp.diag(mass @ widths**2 / 12)
+        covariance, first = covariance + embed(own, covariance.shape, first, first), first + len(mean)
+    return xp.concatenate(means), covariance

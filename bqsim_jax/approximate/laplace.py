@@ -1,15 +1,19 @@
 """The Laplace approximation near one direction, by damped Newton steps on the expected loss."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bqsim_jax.approximate import direction, hyper
-from bqsim_jax.approximate.gaussian import Gaussian, expand, whiten
+from bqsim_jax.approximate.gaussian import Expansion, Gaussian, Quadratic, expand, whiten
 from bqsim_jax.data.outliers import fences
+from bqsim_jax.model.arrays import Array, branch, iterate, namespace, put
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.runtime.stages import stage
 
-# Newton steps at most, and those before which the hyperparameters are chosen again.
-MOST_STEPS = 14
-HYPER_STEPS = (0, 4)
+# Newton steps at most. The hyperparameters are chosen before the first, and from a cold start again before this one.
+MOST_STEPS, RENEWAL = 14, 4
+LENGTHS = (1.0, 0.5, 0.2, 0.05)  # of a step, in the order in which they are tried
 # Steps end once the next would gain less log density than this.
 SMALL_GAIN = 0.15
 # The first steps smooth the loss over a good part of the residuals' spread; this factor then takes that away.
@@ -18,78 +22,121 @@ COOLING = 0.55
 START_TERMS, START_ROWS = 10, 5000
 
 
-def _least_squares(posterior: Posterior, start: np.ndarray) -> tuple[np.ndarray, float]:
+class _Hyper(NamedTuple):
+    mean: Array
+    covariance: Array
+    log_prior: Array  # its posterior mean
+
+
+class _Point(NamedTuple):
+    """Where Newton steps have come to."""
+
+    mean: Array
+    dual: Array  # the prior's pull on the coefficients, so that its energy is mean @ dual / 2
+    covariance: Array
+    noise_sd: Array
+    hyper: _Hyper
+    likelihood: Quadratic
+    sigma: Array
+    evidence: Array
+
+
+def _some(posterior: Posterior) -> Posterior:
+    return posterior.take(slice(None, None, len(posterior.table) // START_ROWS + 1))
+
+
+def _least_squares(posterior: Posterior, start: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
     """A polynomial along the direction, with the other terms, moved to the quantile; and the size of its residuals."""
-    blocks, some = (
-        posterior.blocks["coefficients"],
-        posterior.take(slice(None, None, len(posterior.x) // START_ROWS + 1)),
-    )
-    mean, free, link = np.zeros(blocks.size), ~blocks.mask("direction"), blocks[0, "link"]
-    mean[~free] = start
+    xp, blocks, some = namespace(start), posterior.blocks["coefficients"], _some(posterior)
+    free, level = ~blocks.mask("direction"), blocks[0, "link"].start
+    mean = put(np.zeros(blocks.size), ~free, start)
     for k, _ in posterior.indices:
         free[blocks[k, "link"]][np.clip(len(some.table) // 10, 2, START_TERMS) :] = False
-    design, y = some.linearise(mean)[1][free], np.clip(some.loss.y, *fences(some.loss.y))
-    mean[free] = np.linalg.solve(design @ design.T + 0.1 * np.eye(len(design)), design @ y)
+    design, y = some.linearise(mean)[1][free], xp.clip(some.loss.y, *bounds)
+    mean = put(mean, free, xp.linalg.solve(design @ design.T + 0.1 * np.eye(len(design)), design @ y))
     residual = y - mean[free] @ design
-    mean[link.start] += np.quantile(residual, posterior.loss.tau)
-    return mean, float(np.abs(residual - np.median(residual)).mean()) + 1e-6
+    shift, median = xp.quantile(residual, xp.array([posterior.loss.tau, 0.5]))
+    return put(mean, level, mean[level] + shift), abs(residual - median).mean() + 1e-6
 
 
-def _expected_loss(posterior: Posterior, mean: np.ndarray, variance: np.ndarray) -> float:
-    def summed(rows: slice, part: Posterior) -> float:
-        return part.loss.weight @ part.loss.expected(part.quantile(mean), variance[rows])
+def _line_search(
+    posterior: Posterior, at: _Point, aim: tuple[Array, Array], gain: Array, expansion: Expansion, ridge: Array
+) -> tuple[Array, Array]:
+    """The mean and the dual, as far towards the aim as lowers the energy."""
+    xp, enough = namespace(gain), expansion.loss / at.sigma + 0.5 * ridge @ at.mean**2
 
-    return sum(posterior.over_chunks(summed))
+    def attempt(number: Array, best: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        length = xp.array(LENGTHS)[number]
+        mean = direction.normalised(posterior, at.mean + length * (aim[0] - at.mean))
+        dual = at.dual + length * (aim[1] - at.dual)
+
+        def summed(rows: slice, part: Posterior) -> Array:
+            return part.loss.weight @ part.loss.expected(part.quantile(mean), expansion.variance[rows])
+
+        energy = sum(posterior.over_chunks(summed)) / at.sigma
+        energy += 0.5 * ((mean - at.mean) @ (at.dual + dual) + ridge @ mean**2)
+        worse = energy >= best[0]
+        return branch(worse, lambda: best, lambda: (energy, mean, dual)), worse | (
+            energy < enough - 0.2 * length * gain
+        )
+
+    return iterate(xp, attempt, (np.inf, at.mean, at.dual), len(LENGTHS))[1:]
+
+
+def _newton_step(posterior: Posterior, at: _Point, first: Array, renew: Array, least_sd: Array) -> tuple[_Point, Array]:
+    """The next point, and what the whole step would have gained."""
+    xp, is_direction = namespace(at.mean), posterior.blocks["coefficients"].mask("direction")
+    expansion = expand(posterior, at.mean, at.covariance, at.noise_sd)
+    sigma = posterior.typical_sigma(expansion.loss)
+    likelihood = expansion.likelihood(sigma)
+    ridge = direction.ridge(posterior, at.mean, at.covariance.diagonal() + first * 0.01 / is_direction.sum())
+    springs = direction.stiffness(posterior, likelihood)
+    held = direction.held(posterior, likelihood, at.mean, ridge, springs)
+
+    def renewed() -> _Hyper:
+        grids = hyper.grids(posterior, held, Gaussian(at.mean, at.covariance, *at.hyper[:2], likelihood, sigma))
+        return _Hyper(*hyper.moments(grids), sum(grid.mass @ grid.log_prior for grid in grids))
+
+    hypers = branch(renew, renewed, lambda: at.hyper)
+    whitening = whiten(posterior, held, hypers.mean)
+    axes = whitening.to_latent @ whitening.factor.T
+    aim, covariance = whitening.centre @ axes, axes.T @ axes
+    aim_dual = (held.pull - held.precision @ aim) * ~is_direction
+    gain = 0.5 * (aim - at.mean) @ held.precision @ (aim - at.mean)
+    # When the prior has changed, its pull at the old mean is known no better than this.
+    at = at._replace(dual=xp.where(renew, aim_dual, at.dual), sigma=sigma)
+    mean, dual = _line_search(posterior, at, (aim, aim_dual), gain, expansion, ridge)
+
+    # What the data determine costs half a unit each in the expected loss, which the determinant counts already.
+    determined = xp.sum(covariance * likelihood.precision)
+    normalisers = xp.log(xp.hstack([springs, xp.linalg.det(hypers.covariance), ridge[is_direction]])).sum()
+    evidence = posterior.log_likelihood(expansion.loss) + 0.5 * (determined - mean @ dual + normalisers)
+    evidence += whitening.log_volume + hypers.log_prior
+    covariance = xp.where(first, covariance, (at.covariance + covariance) / 2)
+    noise_sd = xp.maximum(COOLING * at.noise_sd, least_sd)
+    return _Point(mean, dual, covariance, noise_sd, hypers, likelihood, sigma, evidence), gain
+
+
+@stage
+def _descend(posterior: Posterior, start: Array, bounds: tuple[Array, Array], near: tuple | None) -> Gaussian:
+    (mean, spread), count = _least_squares(posterior, start, bounds), posterior.blocks["hyper"].size
+    least_sd, zeros = 0.1 * spread / np.sqrt(len(posterior.table)), np.zeros((len(mean), len(mean)))
+    noise_sd, renewal = (least_sd, 0) if near else (spread / 2, RENEWAL)
+    mean, covariance, hyper_mean = near or (mean, zeros, np.zeros(count))
+    hypers = _Hyper(hyper_mean, np.zeros((count, count)), np.zeros(()))
+    at = _Point(mean, zeros[0], covariance, noise_sd, hypers, Quadratic(zeros, zeros[0]), 0.0, 0.0)
+
+    def turn(step: Array, at: _Point) -> tuple[_Point, Array]:
+        at, gain = _newton_step(posterior, at, step == 0, (step == 0) | (step == renewal), least_sd)
+        return at, (gain < SMALL_GAIN) & (step >= renewal)
+
+    at = iterate(namespace(start), turn, at, MOST_STEPS)
+    return Gaussian(at.mean, at.covariance, *at.hyper[:2], at.likelihood, at.sigma, at.evidence)
 
 
 def laplace(posterior: Posterior, start: np.ndarray, near: Gaussian | None = None) -> Gaussian:
     """The Gaussian that is reached from directions of sd 1, end to end; or from one near them in the same basis."""
-    is_direction = posterior.blocks["coefficients"].mask("direction")
-    start = start if near is None else np.r_[start, near.mean[is_direction][len(start) :]]
-    (mean, spread), size = _least_squares(posterior, start), len(is_direction)
-    noise_sd, least_sd = spread / 2, 0.1 * spread / np.sqrt(len(posterior.table))
-    covariance, hyper_mean = np.zeros((size, size)), np.zeros(posterior.blocks["hyper"].size)
-    renewals: tuple[int, ...] = HYPER_STEPS
     if near is not None:
-        mean, covariance, hyper_mean, noise_sd, renewals = near.mean, near.covariance, near.hyper_mean, least_sd, (0,)
-    dual = np.zeros(size)  # the prior's pull on the coefficients, so that its energy is mean @ dual / 2
-    for step in range(MOST_STEPS):
-        expansion = expand(posterior, mean, covariance, noise_sd)
-        sigma = posterior.typical_sigma(expansion.loss)
-        likelihood = expansion.likelihood(sigma)
-        ridge = direction.ridge(posterior, mean, np.diagonal(covariance) + (step == 0) * 0.01 / len(start))
-        springs = direction.stiffness(posterior, likelihood)
-        held = direction.held(posterior, likelihood, mean, ridge, springs)
-        if step in renewals:
-            now = Gaussian(mean, covariance, hyper_mean, np.empty(0), likelihood, sigma)
-            grids = hyper.grids(posterior, held, now)
-            hyper_mean, hyper_covariance = hyper.moments(grids)
-        whitening = whiten(posterior, held, hyper_mean)
-        axes = whitening.to_latent @ whitening.factor.T
-        aim = whitening.centre @ axes
-        aim_dual = (held.pull - held.precision @ aim) * ~is_direction
-        gain = 0.5 * (aim - mean) @ held.precision @ (aim - mean)
-        if step in renewals:  # the prior has changed, so its pull at the old mean is known no better than this
-            dual = aim_dual
-        best, enough = np.inf, expansion.loss / sigma + 0.5 * ridge @ mean**2
-        for length in (1.0, 0.5, 0.2, 0.05):
-            trial = direction.normalised(posterior, mean + length * (aim - mean))
-            trial_dual = dual + length * (aim_dual - dual)
-            energy = _expected_loss(posterior, trial, expansion.variance) / sigma
-            energy += 0.5 * ((trial - mean) @ (dual + trial_dual) + ridge @ trial**2)
-            if energy >= best:
-                break
-            best, chosen = energy, (trial, trial_dual)
-            if energy < enough - 0.2 * length * gain:
-                break
-        mean, dual = chosen
-        covariance = axes.T @ axes if step == 0 else (covariance + axes.T @ axes) / 2
-        noise_sd = max(COOLING * noise_sd, least_sd)
-        if gain < SMALL_GAIN and step >= renewals[-1]:
-            break
-    # What the data determine costs half a unit each in the expected loss, which the determinant counts already.
-    determined = np.sum(axes.T @ axes * likelihood.precision)
-    normalisers = np.log(np.r_[springs, np.linalg.det(hyper_covariance), ridge[is_direction]]).sum()
-    evidence = posterior.log_likelihood(expansion.loss) + 0.5 * (determined - mean @ dual + normalisers)
-    evidence += whitening.log_volume + sum(grid.mass @ grid.log_prior for grid in grids)
-    return Gaussian(mean, covariance, hyper_mean, hyper_covariance, likelihood, sigma, evidence)
+        start = np.concatenate([start, near.mean[posterior.blocks["coefficients"].mask("direction")][len(start) :]])
+    known = None if near is None else (near.mean, near.covariance, near.hyper_mean)
+    return _descend(posterior, start, fences(_some(posterior).loss.y), known)

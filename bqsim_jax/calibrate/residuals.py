@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bqsim_jax.approximate.gaussian import Gaussian, fitted_variance, square_root
-from bqsim_jax.model.arrays import Array
+from bqsim_jax.model.arrays import Array, namespace
 from bqsim_jax.model.constants import MOST_LEVERAGE
 from bqsim_jax.model.posterior import Posterior
 
@@ -26,27 +26,28 @@ class Residuals(NamedTuple):
 
 def residuals(posterior: Posterior, gaussian: Gaussian, groups: np.ndarray | None) -> Residuals:
     """Residuals with and without the influence of each row, or of its cluster."""
-    own, leverage, influence, variances = np.empty((4, len(posterior.table)))
+    xp, parts = namespace(gaussian.mean), []
     pulls = np.zeros((0 if groups is None else groups.max() + 1, len(gaussian.mean)))
 
-    def fill(rows: slice, part: Posterior) -> tuple[slice, Array]:
+    def of_chunk(rows: slice, part: Posterior) -> tuple[Array, ...]:
         fitted, gradients = part.linearise(gaussian.mean)
         variance, rate = fitted_variance(gaussian.covariance, gradients), part.loss.weight / gaussian.sigma
         score, curvature = part.loss.expected_derivatives(fitted, variance)
-        own[rows], variances[rows] = part.loss.y - fitted, variance
-        leverage[rows], influence[rows] = variance * rate * curvature, variance * rate * score
-        return rows, None if groups is None else (gradients * (rate * score)).T
+        found = part.loss.y - fitted, variance, variance * rate * curvature, variance * rate * score
+        return found, rows, None if groups is None else (gradients * (rate * score)).T
 
-    for rows, each in posterior.over_chunks(fill):
+    for found, rows, each in posterior.over_chunks(of_chunk):
+        parts.append(found)
         if groups is not None:
             np.add.at(pulls, groups[rows], each)
-    degrees = float(leverage.sum())
+    own, variances, leverage, influence = map(xp.concatenate, zip(*parts, strict=True))
+    degrees = leverage.sum()
     if groups is not None:
         moves = pulls @ gaussian.covariance
         for rows, part in posterior.chunks():
             influence[rows] = np.einsum("ij,ji->i", moves[groups[rows]], part.linearise(gaussian.mean)[1])
         leverage = np.bincount(groups, leverage)[groups]
-    return Residuals(own, own + influence / (1 - np.minimum(leverage, MOST_LEVERAGE)), variances, degrees)
+    return Residuals(own, own + influence / (1 - xp.minimum(leverage, MOST_LEVERAGE)), variances, degrees)
 
 
 def design_effect(

@@ -1,17 +1,18 @@
 """Fit a batch of tasks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
 from itertools import chain, groupby
 from types import ModuleType
+from typing import Any
 
 from bqsim_jax.data.extras import Extras
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.finish import finish
 from bqsim_jax.fitting.task import Task
-from bqsim_jax.runtime.jobs import Job
+from bqsim_jax.runtime.jobs import Job, Result
 from bqsim_jax.runtime.run import run_jobs, run_on_host
 from bqsim_jax.samplers.settings import Settings
 from bqsim_jax.samplers.variational import driver as variational
@@ -30,14 +31,14 @@ def task_bytes(n: int, p: int, settings: Settings) -> int:
     return 8 * DATA_COPIES * n * (p + 3) + trace + 8 * 6 * settings.chains * n * n * settings.dense
 
 
-def _by_chains(task: Task, served: list[Task], settings: Settings, driver: ModuleType) -> Job[list[Draws]]:
+def _by_chains(task: Task, settings: Settings, end: Callable[..., Result], driver: ModuleType) -> Job[Result]:
     pilot, (*rngs, last) = task.approximated(settings), task.streams(settings.chains + 1)
-    return finish(served, settings.model, (yield from driver.run(pilot[0], settings, rngs, task.starts)), *pilot, last)
+    return end((yield from driver.run(pilot[0], settings, rngs, task.starts)), *pilot, last)
 
 
-def _by_gaussians(task: Task, served: list[Task], settings: Settings) -> list[Draws]:
+def _by_gaussians(task: Task, settings: Settings, end: Callable[..., Result]) -> Result:
     pilot, (rng,) = task.approximated(settings), task.streams(1)
-    return finish(served, settings.model, variational.run(pilot[0], settings, rng), *pilot, rng)
+    return end(variational.run(pilot[0], settings, rng), *pilot, rng)
 
 
 def require_support(settings: Settings, extras: Extras) -> None:
@@ -51,12 +52,23 @@ def require_support(settings: Settings, extras: Extras) -> None:
 
 def sample(tasks: Sequence[Task], settings: Settings, *, progress: bool = False) -> list[Draws]:
     """Draws from every task's posterior. Under a shared index, neighbours of one family have one posterior."""
+    return summaries(tasks, settings, lambda _, draws: draws, progress)
+
+
+def summaries(
+    tasks: Sequence[Task], settings: Settings, summarise: Callable[[Task, Draws], Result], progress: bool = False
+) -> list[Result]:
+    """`sample`, with each task's draws reduced as soon as they are made, while other chains run."""
+
+    def end(served: list[Task], *fitted: Any) -> list[Result]:
+        return list(map(summarise, served, finish(served, settings.model, *fitted)))
+
     for task in tasks:
         require_support(settings, task.extras)
     families = [
         list(own) for _, own in groupby(tasks, lambda task: task.family if settings.model.shared_index else object())
     ]
-    jobs = [(served[0].lead(settings.model), served, settings) for served in families]
+    jobs = [(served[0].lead(settings.model), settings, partial(end, served)) for served in families]
     if settings.sampler == "variational":
         return list(chain(*run_on_host([partial(_by_gaussians, *job) for job in jobs], progress)))
     driver = import_module(f"bqsim_jax.samplers.{'gibbs' if settings.dense else 'split_hmc'}.driver")  # imports JAX

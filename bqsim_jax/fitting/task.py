@@ -17,6 +17,7 @@ from bqsim_jax.data.ties import Limits, point_masses, untied
 from bqsim_jax.model.constants import MOST_INDICES
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.spec import Model, build
+from bqsim_jax.runtime.stages import answered_by
 from bqsim_jax.samplers.settings import Settings
 
 
@@ -120,7 +121,8 @@ class Task:
 
         if structure == Structure() or self.levels:
             return at(float(self.tau))
-        with self.family.lock:  # the median shows the structure best, so each tau starts from it
+        # The median shows the structure best, so each tau starts from it. A job must not pause while it has the lock.
+        with self.family.lock, answered_by(None):
             if settings not in self.family.medians:
                 self.family.medians[settings] = at(0.5)
         median = self.family.medians[settings]

@@ -1,13 +1,14 @@
 """What lets one formula serve NumPy and JAX: the array's own namespace, and named blocks of a vector."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
 Array = Any  # of NumPy on the host, and of JAX in a compiled program
 Named = dict[str, Array]
 Sizes = dict[str, int | None]  # None stands for a scalar
+Carried = TypeVar("Carried")
 
 
 def namespace(*arrays: Array) -> Any:
@@ -18,10 +19,44 @@ def namespace(*arrays: Array) -> Any:
     return np
 
 
+def put(array: Array, place: Any, values: Array) -> Array:
+    """A copy with these values at this place."""
+    if (xp := namespace(array, values)) is not np:
+        return xp.asarray(array).at[place].set(values)
+    array = array.copy()
+    array[place] = values
+    return array
+
+
+def branch(condition: Array, yes: Callable[[], Carried], no: Callable[[], Carried]) -> Carried:
+    """`yes() if condition else no()`. A batch computes both, unless all its lanes share the condition."""
+    if namespace(condition) is np:
+        return yes() if condition else no()
+    from jax import lax
+
+    return lax.cond(condition, yes, no)
+
+
+def iterate(xp: Any, turn: Callable[[Array, Carried], tuple[Carried, Array]], carried: Carried, most: int) -> Carried:
+    """Take numbered turns until one says that it is the last. Compiled, all are taken and the later ones ignored."""
+    if xp is np:
+        for number in range(most):
+            carried, last = turn(number, carried)
+            if last:
+                break
+        return carried
+    import jax
+
+    def guarded(number: Array, both: tuple[Carried, Array]) -> tuple[Carried, Array]:
+        return jax.tree.map(lambda old, new: xp.where(both[1], old, new), both, turn(number, both[0]))
+
+    return jax.lax.fori_loop(0, most, guarded, (carried, False))[0]
+
+
 def blend(stack: Array, first: Array, weights: Array) -> Array:
-    """The weighted sum of a stack's matrices from `first` on. In NumPy the two may have leading axes."""
+    """The weighted sum of a stack's matrices from `first` on. The two may have leading axes."""
     count = weights.shape[-1]
-    if namespace(stack, first) is np:
+    if first.ndim or namespace(stack, first) is np:
         found = weights[..., None, :] @ stack.reshape(len(stack), -1)[first[..., None] + np.arange(count)]
     else:
         from jax import lax
@@ -31,10 +66,11 @@ def blend(stack: Array, first: Array, weights: Array) -> Array:
 
 
 def embed(matrix: Array, shape: tuple[int, ...], row: int, column: int) -> Array:
-    """Zeros of this shape, but for the matrix from this row and column on. In NumPy it may have leading axes."""
+    """Zeros of this shape, but for the matrix from this row and column on. It may have leading axes."""
     xp, (*leading, height, width) = namespace(matrix), matrix.shape
     if xp is not np:
-        return xp.pad(matrix, ((row, shape[0] - row - height), (column, shape[1] - column - width)))
+        margins = [(row, shape[0] - row - height), (column, shape[1] - column - width)]
+        return xp.pad(matrix, [(0, 0)] * len(leading) + margins)
     whole = np.zeros((*leading, *shape))
     whole[..., row : row + height, column : column + width] = matrix
     return whole

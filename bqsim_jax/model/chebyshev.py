@@ -70,15 +70,19 @@ def evaluate(coefficients: Array, s: Array, derive: bool = False) -> Array:
     return _product_series(namespace(products, s).moveaxis(products, -1, 0), s)
 
 
-def basis(s: np.ndarray, size: int) -> np.ndarray:
+def basis(s: Array, size: int) -> Array:
     """T_0(s), ..., T_{size-1}(s) along a new first axis."""
-    terms = np.empty((max(size, 2), *s.shape))
-    terms[0], terms[1] = 1, s
+    if (xp := namespace(s)) is np:
+        terms = np.empty((max(size, 2), *s.shape))
+        terms[0], terms[1] = 1, s
+    else:
+        terms = xp.stack([xp.ones_like(s), s])
     last = 1
     while last < size - 1:  # T_{k+j} = 2 T_k T_j - T_{k-j} doubles the terms known
         count = min(last, size - 1 - last)
-        new = np.multiply(terms[1 : count + 1], 2 * terms[last], out=terms[last + 1 : last + count + 1])
-        new -= terms[last - count : last][::-1]
+        new = xp.multiply(terms[1 : count + 1], 2 * terms[last], *[terms[last + 1 : last + count + 1]] * (xp is np))
+        new -= terms[last - count : last][::-1]  # NumPy works in place
+        terms = terms if xp is np else xp.concatenate([terms, new])
         last += count
     return terms[:size]
 

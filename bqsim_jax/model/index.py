@@ -65,10 +65,10 @@ class Index(Term):
     def _log_width(self, at: Named) -> Array:
         return at["log_norm"] + namespace(self.basis.half_width).log(self.basis.half_width)
 
-    def hyper_grid(self) -> np.ndarray:
+    def hyper_grid(self) -> Array:
         log_widths = chebyshev.log_widths(self.basis.size)
         cells = len(log_widths) - 4 - np.r_[0:64:4, 64:128:8][::-1]  # finer where the link bends
-        return log_widths[cells, None] - np.log(self.basis.half_width)
+        return log_widths[cells, None] - namespace(self.basis.half_width).log(self.basis.half_width)
 
     def log_roughness_prior(self, norm: Array) -> Array:
         """The factor that keeps the link from turning into noise."""
@@ -125,7 +125,7 @@ class Index(Term):
         s, stretch = self.place(at, features)
         basis = chebyshev.basis(s, self.basis.size)
         slope = chebyshev.derivative(self.basis.size) @ at["link"] @ basis * stretch
-        return at["link"] @ basis, np.concatenate([self.across(at, features * slope), basis])
+        return at["link"] @ basis, namespace(s).concatenate([self.across(at, features * slope), basis])
 
     def mirror(self) -> dict[str, Named]:
         """The signs that give the opposite direction with the link reversed, which is the same fit."""

@@ -120,4 +120,4 @@ class CompositeLoss(SmoothedCheckLoss):
         return self._mean(lambda part: part.expected(fitted, variance))
 
     def expected_derivatives(self, fitted: Array, variance: Array) -> tuple[Array, Array]:
-        return tuple(self._mean(lambda part: np.array(part.expected_derivatives(fitted, variance))))
+        return tuple(self._mean(lambda part: namespace(fitted).array(part.expected_derivatives(fitted, variance))))

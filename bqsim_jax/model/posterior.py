@@ -110,6 +110,12 @@ class Posterior(Node):
         """Each term's view of the rows."""
         return tuple(term.features(self.table) for term in self.terms)
 
+    def for_stage(self) -> Self | None:
+        """As an argument of a batched stage. None if it has curves, or rows enough to keep NumPy busy on all cores."""
+        if self.smooths or len(self.table) > CHUNK:
+            return None
+        return replace(self, terms=tuple(term.for_device() for term in self.terms))
+
     def take(self, rows: slice) -> Self:
         """The posterior given some of the rows."""
         return replace(self, table=self.table[rows], loss=self.loss.map_rows(itemgetter(rows)))
@@ -140,14 +146,14 @@ class Posterior(Node):
         terms = self.map_indices(lambda term: replace(term, basis=replace(term.basis, clamped=True))).terms
         return reduce(add, [term.predict(values, table) for term in terms])
 
-    def linearise(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def linearise(self, coefficients: Array) -> tuple[Array, Array]:
         """The fitted values, and their gradients in the coefficients, one a column."""
         parts = zip(self.terms, self.named(coefficients=coefficients), self.features, strict=True)
         values, gradients = zip(*(term.linearise(at, own) for term, at, own in parts), strict=True)
-        return reduce(add, values), np.concatenate(gradients)
+        return reduce(add, values), namespace(*gradients).concatenate(gradients)
 
     def factor(self, hyper: Array) -> Array:
-        """The matrix that takes `latent` to `coefficients`. In NumPy `hyper` may have leading axes."""
+        """The matrix that takes `latent` to `coefficients`. `hyper` may have leading axes."""
         shape, row, column, parts = (self.blocks["coefficients"].size, self.blocks["latent"].size), 0, 0, []
         for term, at in zip(self.terms, self.named(hyper=hyper), strict=True):
             own = term.factor(at)
@@ -172,7 +178,7 @@ class Posterior(Node):
     def log_likelihood(self, loss: Array) -> Array:
         """Given the summed loss, with sigma integrated out."""
         law = self.sigma_given(loss)
-        return -law.shape * np.log(law.scale) if law else -loss / FIXED_SIGMA
+        return -law.shape * namespace(loss).log(law.scale) if law else -loss / FIXED_SIGMA
 
     def log_density(self, latent: Array, hyper: Array, scales: Array, sigma: Array) -> Array:
         """The log posterior, up to a constant, as a density of the logs of `scales` and of sigma."""

@@ -71,11 +71,18 @@ class _OfKnownCode(pickle.Pickler):
         return NotImplemented
 
 
-def path_for(identity: Any, *words: Any) -> Path | None:
-    """Where a program belongs that `identity` and the words' reprs determine. None if it is not to be kept."""
+def of_known_code(identity: Any) -> bool:
+    """Whether it holds none of a user's own classes and functions."""
     try:
         _OfKnownCode(io.BytesIO()).dump(identity)
     except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
+
+
+def path_for(identity: Any, *words: Any) -> Path | None:
+    """Where a program belongs that `identity` and the words' reprs determine. None if it is not to be kept."""
+    if not of_known_code(identity):
         return None
     settings = [os.environ.get(name) for name in ("XLA_FLAGS", "BQSIM_FUSE")], sorted(jax.config.values.items())
     key = hashlib.sha256(repr((_build(), settings, words)).encode()).hexdigest()

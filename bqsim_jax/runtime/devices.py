@@ -1,120 +1,117 @@
-"""The accelerator runner: tasks and chains under `vmap`, sharded over the devices.
+"""The accelerator runner: jobs go in step, and whatever many of them ask for at once is one call on the devices.
 
-Runs that share a compiled program advance together, several blocks a call. A run leaves its batch when it ends, so
-one that needs more sweeps or a larger basis holds up nobody.
+Each job is a coroutine, which pauses at a stage or a run. What few of them ask for would leave a device idle and cost
+a compilation, so it stays on the host: a stage in NumPy, and a run on threads while the devices work.
 """
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
-from math import gcd
+from contextlib import closing
+from functools import partial
 from typing import Any
 
-import jax
-import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from greenlet import getcurrent, greenlet
 
-from bqsim_jax.runtime import programs
-from bqsim_jax.runtime.jobs import Advanced, Job, Result, Run, constant
+from bqsim_jax.runtime import cache, machine
+from bqsim_jax.runtime.jobs import Advanced, Job, Result, Run
+from bqsim_jax.runtime.lanes import Lanes, kind
 from bqsim_jax.runtime.progress import Progress
+from bqsim_jax.runtime.stages import Call, answered_by
+from bqsim_jax.runtime.threads import Cores
 
-# Batches are padded to a power of this times the devices, so that a shrinking one compiles only a few times.
-PADDING_BASE = 4
-
-
-@dataclass
-class _Running:
-    place: int
-    run: Run
-    states: Any  # stacked over chains
-    traces: list[np.ndarray] = field(default_factory=list)  # one for each block done
+# A stage is compiled for this many tasks on each device, and only once this many have called it together.
+STAGE_WIDTH = 64
+# Runs go to the devices if they are this many, or this share of all the jobs.
+ENOUGH_RUNS, ENOUGH_SHARE = 32, 0.25
+# Runs are padded to the number of jobs, or to a width this many times smaller, so that a program has few shapes.
+NARROWING = 8
 
 
-def _stack(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+def _width(runs: int, jobs: int) -> int:
+    grain = 1 << max(jobs.bit_length() - 4, 0)  # at most an eighth is padding, and like batches share a program
+    width = jobs + -jobs % grain
+    while width >= NARROWING * runs:
+        width //= NARROWING
+    return width
 
 
-def _take(tree: Any, place: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[place], tree)
+def _drive(job: Job[Result], runner: greenlet, results: dict[int, Result], place: int) -> None:
+    outcome: Any = None
+    with answered_by(runner.switch):
+        while True:
+            try:
+                run = job.send(outcome)
+            except StopIteration as end:
+                results[place] = end.value
+                return
+            outcome = runner.switch(run)
 
 
-def _mesh(devices: list[Any], tasks: int, chains: int) -> Mesh:
-    """Devices go to tasks, or to chains as well when there are fewer tasks than devices."""
-    across = 1 if tasks >= len(devices) else gcd(chains, len(devices))
-    return Mesh(np.array(devices).reshape(-1, across), ("task", "chain"))
+class _Batch:
+    """Paused jobs, grouped by what they wait for."""
 
+    def __init__(self, jobs: int, progress: Progress, devices: list[Any]) -> None:
+        self.jobs, self.progress, self.lanes = jobs, progress, Lanes(devices)
+        self.calls: dict[Hashable, dict[greenlet, Call]] = defaultdict(dict)
+        self.runs: dict[Hashable, dict[greenlet, Run]] = defaultdict(dict)
+        self.compiled: set[Hashable] = set()
+        self.fewest = min(ENOUGH_RUNS, int(ENOUGH_SHARE * jobs)) if machine.may_use_host() else 0
 
-def _noise(item: _Running, blocks: int) -> Any:
-    """Of the next blocks, as (chain, block, ...), and padded to as many as a call takes."""
-    run, done = item.run, len(item.traces)
-    drawn = [[run.noise(chain, done + block) for block in range(blocks)] for chain in range(len(run.states))]
-    return _stack([_stack(own + own[:1] * (run.at_once - blocks)) for own in drawn])
+    def resume(self, job: greenlet, *answer: Any) -> None:
+        asked = job.switch(*answer)
+        if job.dead:
+            self.progress.finish_task()
+        elif isinstance(asked, Call):
+            self.calls[kind(*asked)][job] = asked
+        else:
+            self.progress.plan(len(asked.states) * asked.blocks * asked.length)
+            run = asked.wide or asked
+            self.runs[run.length, run.at_once, kind(run.program, run.shared, run.states)][job] = asked
 
+    def answer_stage(self) -> None:
+        """The smallest group goes first, so that jobs which took a detour catch up with the rest."""
+        key = min(self.calls, key=lambda key: len(self.calls[key]))
+        jobs, calls = (list(part) for part in zip(*self.calls.pop(key).items(), strict=True))
+        enough = len(calls) >= (STAGE_WIDTH // 4 if key in self.compiled else STAGE_WIDTH)
+        if wide := enough and cache.of_known_code(key):  # a user's own loss, term or prior may need NumPy
+            self.compiled.add(key)
+        width = STAGE_WIDTH * len(self.lanes.devices)
+        for some in (slice(first, first + width) for first in range(0, len(calls), width)):
+            answers = self.lanes.answer(calls[some], width) if wide else [None] * len(calls[some])
+            for job, answer in zip(jobs[some], answers, strict=True):
+                self.resume(job, answer)
 
-def _advance(batch: list[_Running], devices: list[Any], resident: dict[Hashable, Any], progress: Progress) -> None:
-    """Make calls until one of the batch has done all that it asked for."""
-    first = batch[0].run
-    mesh = _mesh(devices, len(batch), len(first.states))
-    slots = mesh.shape["task"]
-    while slots < len(batch):
-        slots *= PADDING_BASE
-
-    def place(trees: list[Any], *axes: str) -> Any:
-        padded = _stack(trees + trees[:1] * (slots - len(trees)))
-        return jax.device_put(padded, NamedSharding(mesh, PartitionSpec(*axes)))
-
-    def kept(leaf: Any) -> Any:
-        if constant(leaf) and (key := (id(leaf), mesh)) not in resident:  # holding the leaf keeps its id its own
-            resident[key] = leaf, jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
-        return resident[id(leaf), mesh][1] if constant(leaf) else None
-
-    own = [jax.tree.map(lambda leaf: None if constant(leaf) else leaf, item.run.shared) for item in batch]
-    shared = jax.tree.map(kept, first.shared), place(own, "task")
-    states = place([item.states for item in batch], "task", "chain")
-    while all(left := [min(item.run.blocks - len(item.traces), first.at_once) for item in batch]):
-        noise = place(list(map(_noise, batch, left)), "task", "chain")
-        arguments = *shared, states, noise, place(list(map(np.int32, left)), "task")
-        states, traces = programs.for_batch(first.program, *arguments)(*arguments)
-        for item, blocks, trace in zip(batch, left, np.asarray(traces), strict=False):
-            for block in range(blocks):
-                item.traces.append(np.stack([item.run.kept(len(item.traces), rows) for rows in trace[:, block]]))
-        progress.advance(sum(left) * len(first.states) * first.length)
-        progress.draw()
-    states = jax.tree.map(np.asarray, states)
-    for slot, item in enumerate(batch):
-        item.states = _take(states, slot)
+    def advance_runs(self, cores: Cores) -> None:
+        """Advance every run. The few longest of a group go to the host, or the other lanes would wait for them."""
+        groups, self.runs = list(self.runs.values()), defaultdict(dict)
+        on_host, outcomes = {}, dict[greenlet, Advanced]()
+        for group in groups:
+            lengths = sorted((run.blocks for run in group.values()), reverse=True)
+            longest = lengths[self.fewest] if len(lengths) > self.fewest else 0
+            for job in [job for job, run in group.items() if run.wide and run.blocks > longest]:
+                on_host[job] = cores.start(group.pop(job))
+        for group in filter(None, groups):
+            runs = [run.wide or run for run in group.values()]
+            width = _width(len(runs), self.jobs)
+            outcomes |= zip(group, self.lanes.advance(runs, width, self.progress), strict=True)
+        outcomes |= {job: cores.outcome(chains, draw=True) for job, chains in on_host.items()}
+        for job, outcome in outcomes.items():
+            self.resume(job, outcome)
 
 
 def run_jobs(jobs: Sequence[Job[Result]], progress: Progress, devices: list[Any]) -> list[Result]:
     """Run the jobs to their ends."""
     results: dict[int, Result] = {}
-    waiting: dict[Hashable, list[_Running]] = defaultdict(list)
-    resident: dict[Hashable, Any] = {}
-
-    def resume(place: int, outcome: Any) -> None:
-        try:
-            run = jobs[place].send(outcome)
-        except StopIteration as end:
-            results[place] = end.value
-            progress.finish_task()
-        else:
-            progress.plan(len(run.states) * run.blocks * run.length)
-            run, states = run.wide or run, _stack(run.states)
-            constants = tuple(id(leaf) if constant(leaf) else None for leaf in jax.tree.leaves(run.shared))
-            key = run.length, run.at_once, constants, programs.signature(run.program, run.shared, states)
-            waiting[key].append(_Running(place, run, states))
-
-    for place in range(len(jobs)):
-        resume(place, None)
-    while waiting:
-        key = max(waiting, key=lambda key: len(waiting[key]))
-        batch = waiting.pop(key)
-        with jax.enable_x64(True):
-            _advance(batch, devices, resident, progress)
-        for item in batch:
-            if len(item.traces) < item.run.blocks:
-                waiting[key].append(item)
-            else:
-                states = [_take(item.states, chain) for chain in range(len(item.run.states))]
-                resume(item.place, Advanced(states, np.concatenate(item.traces, axis=1)))
+    batch = _Batch(len(jobs), progress, devices)
+    coroutines = [greenlet(partial(_drive, job, getcurrent(), results, place)) for place, job in enumerate(jobs)]
+    try:
+        with closing(Cores(machine.thread_count(), progress)) as cores:
+            for each in coroutines:
+                batch.resume(each)
+            while batch.calls or batch.runs:
+                batch.answer_stage() if batch.calls else batch.advance_runs(cores)
+                progress.draw()
+    finally:
+        for each in filter(None, coroutines):  # those that an error has left paused
+            each.throw()
     return [results[place] for place in range(len(jobs))]

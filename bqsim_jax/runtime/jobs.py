@@ -20,7 +20,7 @@ def constant(leaf: Any) -> bool:
 class Program:
     """A pure function `block(shared, state, noise, *options) -> (state, trace)`; the trace has a row for each sweep."""
 
-    block: Callable[..., tuple[Any, Any]]
+    block: Callable[..., Any]
     options: tuple[Hashable, ...] = ()
 
     def __call__(self, *arguments: Any) -> tuple[Any, Any]:

@@ -46,6 +46,12 @@ def free_bytes() -> int:
     return free
 
 
+def free_device_bytes(device: Any) -> int:
+    """Memory on a device, or on the host if it has none of its own."""
+    stats = device.memory_stats() or {}
+    return stats["bytes_limit"] - stats["bytes_in_use"] if "bytes_limit" in stats else free_bytes()
+
+
 def user_cache() -> Path:
     """The package's folder where this system keeps a user's caches."""
     given = Path(os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", ""))
@@ -68,6 +74,11 @@ def accelerators() -> list[Any]:
     import jax
 
     return [device for device in jax.local_devices() if device.platform.lower() not in ("cpu", "metal")]
+
+
+def may_use_host() -> bool:
+    """Whether chains that are too few for an accelerator may run on the CPU beside it."""
+    return os.environ.get("BQSIM_DEVICE") != "gpu" and bool(cpus())
 
 
 def batch_devices(wide: bool) -> list[Any]:

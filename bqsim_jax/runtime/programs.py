@@ -90,10 +90,19 @@ def for_one_chain(program: Program, *arguments: Any) -> Any:
     return _once(signature(program, *arguments), [device], make)
 
 
+def _merged(common: Any, own: Any) -> Any:
+    """`common` is the part of a tree that all tasks have alike, and `own` the rest; each has None for the other."""
+    return jax.tree.map(lambda a, b: b if a is None else a, own, common, is_leaf=lambda leaf: leaf is None)
+
+
+def over_calls(stage: Program, common: Any, own: Any) -> Any:
+    """A stage for each task."""
+    return jax.vmap(lambda own: stage(*_merged(common, own)))(own)
+
+
 def over_lanes(program: Program, common: Any, own: Any, states: Any, noise: Any, counts: Any) -> tuple[Any, Any]:
     """The program for each task and each of its chains, over as many blocks as the task's count.
 
-    `common` is the part of `shared` that all tasks have alike, and `own` the rest; each has None in the other's places.
     `noise` and the traces are led by (task, chain, block).
     """
     blocks = max((leaf.shape[2] for leaf in jax.tree.leaves(noise)), default=1)
@@ -111,18 +120,17 @@ def over_lanes(program: Program, common: Any, own: Any, states: Any, noise: Any,
         return jax.lax.fori_loop(0, counts.max(), turn, (state, jnp.zeros((blocks, *trace.shape), trace.dtype)))
 
     def task(own: Any, count: Any, states: Any, noise: Any) -> tuple[Any, Any]:
-        shared = jax.tree.map(lambda a, b: b if a is None else a, own, common, is_leaf=lambda leaf: leaf is None)
-        return jax.vmap(partial(chain, shared, count))(states, noise)
+        return jax.vmap(partial(chain, _merged(common, own), count))(states, noise)
 
     return jax.vmap(task)(own, counts, states, noise)
 
 
-def for_batch(program: Program, *arguments: Any) -> Any:
-    """`over_lanes` compiled for these arguments, which lie on their devices. Call it with float64 enabled."""
-    lanes = jax.tree.leaves(arguments[2])[0].sharding
+def for_batch(over: Callable[..., Any], program: Program, common: Any, own: Any, *others: Any) -> Any:
+    """`over_calls` or `over_lanes`, compiled for arguments that lie on their devices. Call it with float64 enabled."""
+    arguments, lanes = (common, own, *others), jax.tree.leaves(others or own)[0].sharding
 
     def make() -> Any:
-        return jax.jit(partial(over_lanes, program), out_shardings=lanes).lower(*arguments).compile()
+        return jax.jit(partial(over, program), out_shardings=lanes).lower(*arguments).compile()
 
     devices = list(lanes.mesh.devices.flat)
     return _once((*signature(program, *arguments), tuple(devices), lanes.mesh.devices.shape), devices, make)

@@ -3,7 +3,9 @@
 import threading
 import time
 from collections.abc import Sequence
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import closing
+from functools import partial
 from typing import Any
 
 import jax
@@ -38,57 +40,71 @@ def _run_chain(run: Run, shared: Any, chain: int, stop: threading.Event, progres
         return jax.tree.map(np.asarray, state), np.concatenate(kept)
 
 
-def _place(shared: Any, resident: dict[int, tuple[Any, Any]]) -> Any:
-    device = machine.cpus()[0]
+class Cores:
+    """Threads that advance chains. Once it is closed, they stop at the end of their block."""
 
-    def put(leaf: Any) -> Any:
-        if constant(leaf) and id(leaf) not in resident:  # holding the leaf keeps its id its own
-            resident[id(leaf)] = leaf, jax.device_put(leaf, device)
-        return resident[id(leaf)][1] if constant(leaf) else leaf
+    def __init__(self, count: int, progress: Progress) -> None:
+        self.pool, self.stop, self.progress = ThreadPoolExecutor(count), threading.Event(), progress
+        self._resident: dict[int, tuple[Any, Any]] = {}
 
-    with jax.enable_x64(True):
-        return jax.device_put(jax.tree.map(put, shared), device)
+    def _place(self, shared: Any) -> Any:
+        device = machine.cpus()[0]
+
+        def put(leaf: Any) -> Any:
+            if constant(leaf) and id(leaf) not in self._resident:  # holding the leaf keeps its id its own
+                self._resident[id(leaf)] = leaf, jax.device_put(leaf, device)
+            return self._resident[id(leaf)][1] if constant(leaf) else leaf
+
+        with jax.enable_x64(True):
+            return jax.device_put(jax.tree.map(put, shared), device)
+
+    def start(self, run: Run) -> list[Future]:
+        """Set each of its chains going."""
+        work = partial(_run_chain, run, self._place(run.shared), stop=self.stop, progress=self.progress)
+        return [self.pool.submit(work, chain) for chain in range(len(run.states))]
+
+    def outcome(self, chains: list[Future], draw: bool = False) -> Advanced:
+        """Wait for a run's chains."""
+        states, traces = zip(*_results(chains, self.progress if draw else None), strict=True)
+        return Advanced(list(states), np.stack(traces))
+
+    def close(self) -> None:
+        """Stop, without waiting."""
+        self.stop.set()
+        self.pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _drive(
-    job: Job[Result],
-    chains: ThreadPoolExecutor,
-    host: threading.Lock,
-    stop: threading.Event,
-    progress: Progress,
-    resident: dict,
-) -> Result:
+def _results(futures: list[Future], progress: Progress | None) -> list[Any]:
+    """The first error is raised as soon as it happens. Only the calling thread may pass the progress bar."""
+    pending = set(futures)
+    while pending and progress:
+        done, pending = wait(pending, POLL_SECONDS, FIRST_EXCEPTION)
+        for future in done:
+            future.result()
+        progress.draw()
+    return [future.result() for future in futures]
+
+
+def _drive(job: Job[Result], cores: Cores, host: threading.Lock) -> Result:
     outcome: Any = None
-    while not stop.is_set():
+    while not cores.stop.is_set():
         try:
             with host:  # a job's own work is many small NumPy calls, which only slow down if threads take turns
                 run = job.send(outcome)
         except StopIteration as end:
-            progress.finish_task()
+            cores.progress.finish_task()
             return end.value
-        progress.plan(len(run.states) * run.blocks * run.length)
-        shared = _place(run.shared, resident)
-        futures = [chains.submit(_run_chain, run, shared, chain, stop, progress) for chain in range(len(run.states))]
-        states, traces = zip(*(future.result() for future in futures), strict=True)
-        outcome = Advanced(list(states), np.stack(traces))
+        cores.progress.plan(len(run.states) * run.blocks * run.length)
+        outcome = cores.outcome(cores.start(run))
     raise CancelledError
 
 
 def run_jobs(jobs: Sequence[Job[Result]], progress: Progress, threads: int) -> list[Result]:
     """Run the jobs to their ends. After an error or a Ctrl-C, threads stop at the end of their block."""
-    host, stop, resident = threading.Lock(), threading.Event(), dict[int, Any]()
     # A driver mostly waits for its chains, so one spare keeps the cores busy while another prepares.
-    drivers, chains = ThreadPoolExecutor(threads + (threads > 1)), ThreadPoolExecutor(threads)
+    host, drivers = threading.Lock(), ThreadPoolExecutor(threads + (threads > 1))
     try:
-        futures = [drivers.submit(_drive, job, chains, host, stop, progress, resident) for job in jobs]
-        pending = set(futures)
-        while pending:
-            done, pending = wait(pending, POLL_SECONDS, FIRST_EXCEPTION)
-            for future in done:
-                future.result()
-            progress.draw()
-        return [future.result() for future in futures]
+        with closing(Cores(threads, progress)) as cores:
+            return _results([drivers.submit(_drive, job, cores, host) for job in jobs], progress)
     finally:
-        stop.set()
         drivers.shutdown(wait=False, cancel_futures=True)
-        chains.shutdown(wait=False, cancel_futures=True)

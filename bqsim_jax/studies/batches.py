@@ -6,7 +6,7 @@ from typing import TypeVar
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.run import task_bytes
 from bqsim_jax.fitting.task import Task
-from bqsim_jax.runtime.machine import batch_devices, free_bytes, thread_count
+from bqsim_jax.runtime.machine import batch_devices, free_bytes, free_device_bytes, thread_count
 from bqsim_jax.samplers.settings import Settings
 from bqsim_jax.studies.baseline.batch import qsim_bytes
 
@@ -27,8 +27,7 @@ def batch_size(shape: tuple[int, ...], method: str, settings: Settings) -> int:
     free, devices = free_bytes(), [] if (method, settings.sampler) == ("BQSIM", "variational") else batch_devices(True)
     if devices:
         useful = LANES_PER_DEVICE * len(devices)
-        if "bytes_limit" in (stats := devices[0].memory_stats() or {}):
-            free = min(free, (stats["bytes_limit"] - stats["bytes_in_use"]) * len(devices))
+        free = min(free, free_device_bytes(devices[0]) * len(devices))
     elif method == "BQSIM" and settings.dense:
         useful = thread_count()  # a dense fit takes long enough to be worth saving at once
     else:

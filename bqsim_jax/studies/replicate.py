@@ -1,7 +1,6 @@
 """Simulate and fit a batch of replicates, and reduce each to a record of plain values."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from bqsim_jax.data.scaling import Scaling
 from bqsim_jax.data.ties import at_limits
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.flaws import stray_cells
-from bqsim_jax.fitting.run import sample as run_chains
+from bqsim_jax.fitting.run import summaries
 from bqsim_jax.fitting.standardise import scaling_for, tasks_of
 from bqsim_jax.fitting.task import Family, Task
 from bqsim_jax.model.spec import resolve
@@ -163,24 +162,27 @@ def _failure(error: Exception) -> Outcome:
 def run_batch(plan: Plan, cell: Cell, replicates: Sequence[int]) -> list[Outcome]:
     """One record for each replicate, whether or not it could be fitted."""
     outcomes: dict[int, Outcome] = {}
-    usable, tasks = [], []
+    tasks, truths = {}, {}
     for replicate in replicates:
         try:
             data, task = _arrange(plan.simulate(cell, replicate), plan, cell, replicate)
+            truths[task.seed], tasks[replicate] = (data, _fresh_points(plan, cell, replicate)), task
         except Exception as error:
             outcomes[replicate] = _failure(error)
-            continue
-        usable.append((replicate, data))
-        tasks.append(task)
-    run: Any = run_qsim if cell.method == "QSIM" else partial(run_chains, settings=plan.settings)
-    reduce: Any = _reduce_estimate if cell.method == "QSIM" else _reduce_draws
-    for (replicate, data), fitted in zip(usable, isolating(run, tasks), strict=True):
+
+    def reduce(task: Task, fitted: Any) -> Outcome:
         try:
-            if isinstance(fitted, Exception):
-                raise fitted
-            outcomes[replicate] = reduce(fitted, data, _fresh_points(plan, cell, replicate))
+            return (_reduce_estimate if cell.method == "QSIM" else _reduce_draws)(fitted, *truths[task.seed])
         except Exception as error:
-            outcomes[replicate] = _failure(error)
+            return _failure(error)
+
+    def run(some: Sequence[Task]) -> list[Outcome]:
+        return (
+            list(map(reduce, some, run_qsim(some))) if cell.method == "QSIM" else summaries(some, plan.settings, reduce)
+        )
+
+    for replicate, outcome in zip(tasks, isolating(run, list(tasks.values())), strict=True):
+        outcomes[replicate] = _failure(outcome) if isinstance(outcome, Exception) else outcome
     return [cell._asdict() | {"replicate": replicate} | outcomes[replicate] for replicate in replicates]
 
 

@@ -101,9 +101,9 @@ def test_the_accelerator_path_sharded_over_four_devices_gives_the_same_posterior
         from tests.tasks import unit_index
 
         compiled, shards = programs.for_batch, set()
-        def watched(program, *arguments):
+        def watched(over, program, *arguments):
             shards.add((len(arguments[-1]), len({str(each.index) for each in arguments[2].latent.addressable_shards})))
-            return compiled(program, *arguments)
+            return compiled(over, program, *arguments)
         programs.for_batch = watched
 
         settings = replace(PAPER, draws=400)

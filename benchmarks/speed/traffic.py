@@ -8,7 +8,7 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial, update_wrapper
 from typing import Any
 from unittest.mock import patch
 
@@ -26,18 +26,21 @@ def _traffic(job: Callable[[], Any], fits: int) -> dict[str, float]:
     for_batch, for_one_chain, device_put = programs.for_batch, programs.for_one_chain, jax.device_put
     advance, start = lanes.Lanes.advance, threads.Cores.start
 
-    def timed(*arguments: Any) -> Any:
+    @cache
+    def clocked(compiled: Any) -> Any:
         def call(*values: Any) -> Any:
             began = time.perf_counter()
             result = jax.block_until_ready(compiled(*values))
             found.update(calls=1, device=time.perf_counter() - began)
             return result
 
-        began = time.perf_counter()
-        wide.add(compiled := for_batch(*arguments))
+        wide.add(compiled)
+        return update_wrapper(call, compiled, ["memory_analysis"], [])
+
+    def timed(*arguments: Any) -> Any:
+        began, compiled = time.perf_counter(), for_batch(*arguments)
         found["compiling"] += time.perf_counter() - began
-        call.memory_analysis = compiled.memory_analysis  # type: ignore[attr-defined]
-        return call
+        return clocked(compiled)
 
     def noted(*arguments: Any) -> Any:
         narrow.add(compiled := for_one_chain(*arguments))

@@ -1,6 +1,7 @@
 """Many tasks' runs, or their calls of a stage, as the lanes of one program under `vmap`, sharded over the devices."""
 
 from collections.abc import Hashable, Sequence
+from functools import cache
 from math import gcd
 from typing import Any
 
@@ -23,6 +24,11 @@ def _unstack(tree: Any, count: int) -> list[Any]:
     leaves, structure = jax.tree.flatten(tree)
     leaves = [np.array(leaf) for leaf in leaves]
     return [jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves]) for lane in range(count)]
+
+
+@cache
+def _scratch_bytes(program: Any) -> int:
+    return getattr(program.memory_analysis(), "temp_size_in_bytes", 0)
 
 
 def kind(program: Any, shared: Any, *others: Any) -> Hashable:
@@ -65,7 +71,7 @@ class Lanes:
         with jax.enable_x64(True):
             arguments = self._share([call.arguments for call in calls], self._mesh(width, 1), width)
             program = programs.for_batch(programs.over_calls, calls[0].stage, *arguments)
-            if 2 * getattr(program.memory_analysis(), "temp_size_in_bytes", 0) > free_device_bytes(self.devices[0]):
+            if 2 * _scratch_bytes(program) > free_device_bytes(self.devices[0]):
                 return [None] * len(calls)
             found = jax.device_get(program(*arguments))
         spoilt = np.any(

@@ -20,6 +20,13 @@ from tests.runtime.test_run import PAPER
 from tests.tasks import simulated
 
 
+def primitives(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from primitives(inner)
+
+
 def wide_run(n=40, modes=1, dtype="float64"):
     found, rngs = simulated(n=n).approximated(replace(PAPER, largest_basis=24))[0], [np.random.default_rng(0)]
     found = found._replace(gaussians=found.gaussians[:1] * modes)
@@ -45,15 +52,9 @@ def test_the_program_for_cuda_keeps_full_precision_and_never_calls_the_host(dtyp
 
 @pytest.mark.parametrize("n, modes", [(40, 1), (3000, 2)])
 def test_no_loop_within_a_sweep_has_a_length_that_depends_on_the_data(n, modes):
-    def loops(jaxpr):
-        for equation in jaxpr.eqns:
-            yield equation.primitive.name
-            for inner in jaxprs_in_params(equation.params):
-                yield from loops(inner)
-
     run = wide_run(n, modes)
     with jax.enable_x64(True):
-        found = list(loops(jax.make_jaxpr(run.program)(run.shared, run.states[0], run.noise(0, 0)).jaxpr))
+        found = list(primitives(jax.make_jaxpr(run.program)(run.shared, run.states[0], run.noise(0, 0)).jaxpr))
     assert "scan" in found and "while" not in found
 
 

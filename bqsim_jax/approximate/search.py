@@ -16,7 +16,7 @@ from bqsim_jax.runtime.stages import stage
 
 MOST_ROWS = 1500  # enough to see any direction that a polynomial can
 RANDOM_DIRECTIONS = 48
-REFINED = 10
+REFINED, MOST_CANDIDATES = 10, 4
 # Terms of the polynomials: few find broad shapes from afar, and many see a link that oscillates.
 FEW_TERMS, MANY_TERMS = 4, 12
 # Directions closer than this cosine count as one.
@@ -165,7 +165,7 @@ def _dense(sample: _Subset, tau: Array, normal: Array, grown: Array, many: int) 
 
 
 @stage
-def _ranked(x: Array, y: Array, weight: Array, tau: Array, normal: Array, *, most: int, sparse: bool) -> Candidates:
+def _ranked(x: Array, y: Array, weight: Array, tau: Array, normal: Array, *, sparse: bool) -> Candidates:
     xp, (n, p) = namespace(x), x.shape
     low, high = xp.quantile(y, xp.array([xp.minimum(0.02, tau / 2), xp.maximum(0.98, (1 + tau) / 2)]))
     x = xp.clip(x - x.mean(axis=0), -5, 5)
@@ -186,7 +186,7 @@ def _ranked(x: Array, y: Array, weight: Array, tau: Array, normal: Array, *, mos
     strong = (p < n / 8) & (by_line > LINEAR_SHARE * by_best) & (by_best > 0)
     directions = xp.concatenate([directions, xp.where(strong, trend, directions[losses.argmin()])])
     losses = xp.append(losses, losses.min() * (1 + 1e-9))
-    kept = _distinct(directions, losses, gram, most)
+    kept = _distinct(directions, losses, gram, MOST_CANDIDATES)
     scores, spare = -n * xp.log(losses[kept] + 1e-9), (kept == kept[0]) & (np.arange(len(kept)) > 0)
     return Candidates(directions[kept], xp.where(spare, -np.inf, scores - scores[0]))
 
@@ -202,5 +202,5 @@ def search(
     if z.shape[1]:
         y = y - z @ np.linalg.lstsq(np.c_[z, x], y, rcond=None)[0][: z.shape[1]]
     normal = rng.standard_normal((RANDOM_DIRECTIONS + min(40 * p, 400) if p > 1 else 1, p))
-    directions, scores = _ranked(x, y, weight, float(tau), normal, most=most, sparse=sparse)
-    return Candidates(directions[scores != -np.inf], scores[scores != -np.inf])
+    directions, scores = _ranked(x, y, weight, float(tau), normal, sparse=sparse)
+    return Candidates(*(each[scores != -np.inf][:most] for each in (directions, scores)))

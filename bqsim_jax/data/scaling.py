@@ -1,5 +1,6 @@
 """What takes data to the model's scale and back. NumPy only."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -102,4 +103,5 @@ class Scaling:
         """The derivative of `restore_y`."""
         y, (forward, _, slope) = self.restore_y(standardised), TRANSFORMS[self.transform]
         bend = 1 if self.knee is None else np.minimum(forward(y) / self.knee, 1)
-        return self.y_sd * slope(y) * bend * (y != self.floor) * (y != self.ceiling)
+        moving = [y != limit for limit in (self.floor, self.ceiling) if limit is not None]
+        return math.prod(moving, start=self.y_sd * bend * slope(y))

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from bqsim_jax.model.arrays import Named
+from bqsim_jax.model.index import Index
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.model.smooths import Smooths
+from bqsim_jax.model.terms import Linear, Term
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,10 @@ class Draws:
         """The values with their chains end to end, and a standard normal `deviate` for what a draw leaves open."""
         pooled = {name: part.reshape(self.count, *part.shape[2:]) for name, part in self.values.items()}
         return pooled | {"deviate": np.random.default_rng(0).standard_normal(self.count)}
+
+    @cached_property
+    def _means(self) -> Named:
+        return {name: part.mean(axis=0, keepdims=True) for name, part in self.pooled.items()}
 
     def parts(self, table: np.ndarray, thin: int = 1) -> list[np.ndarray]:
         """Each term's part of the quantile at each row, as (draws, rows). The level goes with the first."""
@@ -63,6 +70,16 @@ class Draws:
         """The quantile at each row, as (draws, rows)."""
         first, *others = self.parts(table, thin)
         return sum(others, first)
+
+    def mean(self, table: np.ndarray) -> np.ndarray:
+        """The mean of `quantile` over the draws."""
+
+        def of(term: Term) -> np.ndarray:
+            if isinstance(term, Index):
+                return term.links(self.pooled).mean(term.read(table))
+            return term.predict(self._means if isinstance(term, Linear | Smooths) else self.pooled, table).mean(axis=0)
+
+        return sum((of(term) for term in self.posterior.terms if term.inputs), self._means["level"])
 
     def slopes(self, table: np.ndarray) -> Iterator[np.ndarray]:
         """The quantile's derivative in each column, as (draws, rows)."""

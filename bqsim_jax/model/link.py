@@ -7,6 +7,7 @@ import numpy as np
 
 from bqsim_jax.model import chebyshev, series
 from bqsim_jax.model.arrays import Array, Named, namespace
+from bqsim_jax.model.axes import Axes
 from bqsim_jax.model.basis import Basis
 from bqsim_jax.model.terms import DIFFERENCE
 
@@ -66,54 +67,63 @@ class Links(NamedTuple):
     mean_sds: tuple[float, float]
     basis: Basis  # of which each draw has its own interval
 
-    def _warped(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-        """The argument of the GP's kernel, and its derivative in t."""
-        if (warp := self.basis.warp) is None:
-            return t, 1.0
-        centre, norm = self.values["link_centre"][:, None], self.values["norm"][:, None]
-        return centre + norm * warp.of((t - centre) / norm), warp.slope((t - centre) / norm)
+    @property
+    def _axes(self) -> Axes:
+        numbers = [self.values[name] for name in ("link_centre", "link_half_width", "norm")]
+        return Axes(np.stack(numbers, axis=1), self.basis.warp)
 
-    def _scaled(self, t: np.ndarray) -> np.ndarray:
-        s = t - self.values["link_centre"][:, None]
-        s *= 1 / self.values["link_half_width"][:, None]
-        return s
+    @property
+    def _splined(self) -> bool:
+        return "monotone" in self.values or "offset" in self.values
 
     def place(self, t: np.ndarray) -> np.ndarray:
         """Where t lies, with each draw's interval as [-1, 1]."""
-        return self._scaled(self._warped(t)[0])
+        return self._axes.place(t)
 
     def at(self, t: np.ndarray) -> np.ndarray:
         """Each draw's link."""
         if (rising := self.values.get("monotone")) is not None:
             s, trend = self.place(t), (rising[:, -1:] - rising[:, :1]) / 2 * bool(self.mean_sds[1])
             return spline(rising, s) + trend * (s - np.clip(s, -1, 1))
-        t, link = self._warped(t)[0], self.values["link"]
-        s = self._scaled(t)
-        found = series.evaluate(link, s)
-        if max(s.max(initial=0), -s.min(initial=0)) > 1 and not self.basis.clamped:
+        axes, link = self._axes, self.values["link"]
+        reach = axes.reach(t)
+        found, affected = series.evaluate(link, axes, t, reach), np.flatnonzero((np.abs(reach) > 1).any(axis=1))
+        if len(affected) and not self.basis.clamped:
+            s = axes.take(affected).place(t[affected])
             outside = np.abs(s) > 1
-            affected = np.flatnonzero(outside.any(axis=1))
             step = max(1, series.BLOCK_CELLS // (outside.any(axis=0).sum() + 8 * link.shape[-1]))
             for first in range(0, len(affected), step):
-                draws = affected[first : first + step]
-                cells = np.ix_(draws, np.flatnonzero(outside[draws].any(axis=0)))
-                found[cells] = np.where(outside[cells], self._beyond(t[cells], draws), found[cells])
-        return found + spline(self.values["offset"], s) if "offset" in self.values else found
+                some = slice(first, first + step)
+                draws, rows = affected[some], np.flatnonzero(outside[some].any(axis=0))
+                cells = np.ix_(draws, rows)
+                found[cells] = np.where(outside[some, rows], self._beyond(s[some, rows], draws), found[cells])
+        return found + spline(self.values["offset"], axes.place(t)) if "offset" in self.values else found
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        """The mean of `at` over the draws, at these rows of the index's columns."""
+        beta, found = self.values["beta"], np.full(len(x), np.nan)
+        if not self._splined:
+            found = series.mean(self.values["link"], self._axes, beta, x, self.basis.clamped)
+        left, step = np.flatnonzero(np.isnan(found)), series.TILE[1]
+        for rows in (left[first : first + step] for first in range(0, len(left), step)):
+            found[rows] = self.at(beta @ x[rows].T).mean(axis=0)
+        return found
 
     def slope(self, t: np.ndarray) -> np.ndarray:
         """Its derivative."""
-        (warped, stretch), link = self._warped(t), self.values["link"]
-        s, stretch = self._scaled(warped), stretch / self.values["link_half_width"][:, None]
-        slope, outside = series.evaluate(link @ chebyshev.derivative(link.shape[1]).T, s) * stretch, np.abs(s) > 1
-        outside |= "monotone" in self.values or "offset" in self.values
-        rows = outside.any(axis=0)
-        if rows.any():
+        axes, link = self._axes, self.values["link"]
+        reach = axes.reach(t)
+        slope = series.evaluate(link @ chebyshev.derivative(link.shape[1]).T, axes, t, reach)
+        slope *= axes.stretch(t)
+        if self._splined or np.abs(reach).max() > 1:
+            outside = (np.abs(axes.place(t)) > 1) | self._splined
+            rows = outside.any(axis=0)
             rise = self.at(t[:, rows] + DIFFERENCE) - self.at(t[:, rows] - DIFFERENCE)
             slope[outside] = rise[outside[:, rows]] / (2 * DIFFERENCE)
         return slope
 
-    def _beyond(self, t: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        """The GP at each draw's row of t, given that draw's coefficients."""
+    def _beyond(self, s: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """The GP at each draw's row of places, given that draw's coefficients."""
         link, (level_variance, slope_variance) = self.values["link"][draws], np.square(self.mean_sds)
         centre, half_width, gamma, norm, deviate = (
             self.values[name][draws, None] for name in ("link_centre", "link_half_width", "gamma", "norm", "deviate")
@@ -122,7 +132,7 @@ class Links(NamedTuple):
         if self.basis.rough:  # it is Markov in its value and slope, so a few values that crowd the ends say enough
             nodes, project = np.polynomial.chebyshev.chebpts2(MARKOV_NODES), np.eye(MARKOV_NODES)
             link = link @ chebyshev.basis(nodes, link.shape[1])
-        (distances, places), nodes = _distances(tuple(nodes)), centre + half_width * nodes
+        (distances, places), nodes, t = _distances(tuple(nodes)), centre + half_width * nodes, centre + half_width * s
         among = kernel(np.zeros(1), half_width * distances, self.basis.rough)[:, 0].take(places, axis=1)
 
         def with_coefficients(points: np.ndarray, correlation: np.ndarray) -> np.ndarray:

@@ -1,24 +1,30 @@
 """Many draws of a Chebyshev series, each at its own row of points: in NumPy, or compiled where a job is long enough."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from bqsim_jax.model import chebyshev
-from bqsim_jax.model.arrays import Array
+from bqsim_jax.model.arrays import Array, namespace
+from bqsim_jax.model.axes import Axes
 from bqsim_jax.runtime.forks import jax_is_usable
 from bqsim_jax.runtime.jobs import Program
 from bqsim_jax.runtime.machine import cpus
 
 BLOCK_CELLS = 2**15  # draws times points that NumPy evaluates at once, so that the recurrence stays in cache
-TILE = (500, 128)  # the draws and points of the one compiled shape
+TILE, MEAN_TILE = (500, 128), (250, 1024)  # the draws and points of the two compiled shapes
+ALIGNMENT = 64  # bytes
 # A job of this many draws times points takes NumPy about as long as it takes to import JAX and compile.
 WORTH_COMPILING = 8_000_000
+NEGLIGIBLE = 1e-13  # a term this small, relative to the largest
 
 _compiling = ContextVar("compiling", default=False)
+# Once glibc has seen so large a block freed, it keeps one chunk's memory for the next, and saves the page faults.
+np.empty(30 * 2**20, np.uint8)
 
 
 @contextmanager
@@ -31,33 +37,92 @@ def part_of_job(cells: int) -> Iterator[None]:
         _compiling.reset(token)
 
 
-def _tile(coefficients: Array, s: Array) -> tuple[Array, None]:
-    return chebyshev.evaluate(coefficients[:, None], s.clip(-1, 1)), None
+def _compiles(cells: int) -> bool:
+    return _compiling.get() and cells > BLOCK_CELLS
 
 
-def _compiled(coefficients: np.ndarray, s: np.ndarray) -> np.ndarray:
+def _run(block: Callable[..., tuple[Array, None]], *arguments: Any) -> np.ndarray:
     import jax
 
     from bqsim_jax.runtime.programs import for_one_chain
 
-    values, blank = np.empty_like(s), (np.zeros((TILE[0], coefficients.shape[1])), np.zeros(TILE))
     with jax.enable_x64(True):
-        program = for_one_chain(Program(_tile), *blank)
-        for first, left in product(range(0, len(s), TILE[0]), range(0, s.shape[1], TILE[1])):
-            cells = slice(first, first + TILE[0]), slice(left, left + TILE[1])
-            (draws, count), tile = s[cells].shape, (coefficients[cells[0]], s[cells])
-            if (draws, count) != TILE:
-                (blank[0][:draws], blank[1][:draws, :count]), tile = tile, blank
-            values[cells] = np.asarray(program(*tile)[0])[:draws, :count]
+        return np.asarray(for_one_chain(Program(block), *arguments)(*arguments)[0])
+
+
+def _tiles(count: int, size: int) -> list[tuple[np.ndarray, slice]]:
+    """Positions, `size` at a time, of which the last is repeated to fill its tile; and the stretch that they cover."""
+    return [
+        (np.arange(first, first + size).clip(max=count - 1), slice(first, first + size))
+        for first in range(0, count, size)
+    ]
+
+
+def _aligned(shape: tuple[int, int]) -> np.ndarray:
+    """Zeros that XLA can read where they lie."""
+    spare = np.zeros(shape[0] * shape[1] + ALIGNMENT // 8)
+    return spare[-spare.ctypes.data % ALIGNMENT // 8 :][: shape[0] * shape[1]].reshape(shape)
+
+
+def _values(coefficients: Array, axes: Axes, t: Array) -> tuple[Array, None]:
+    return chebyshev.evaluate(coefficients[:, None], axes.place(t).clip(-1, 1)), None
+
+
+def _sums(coefficients: Array, axes: Axes, t: Array, weights: Array, edge: Array) -> tuple[Array, None]:
+    s = axes.place(t)
+    s = namespace(s).where(abs(s) > edge, np.nan, s.clip(-1, 1))
+    return weights @ chebyshev.evaluate(coefficients[:, None], s), None
+
+
+def _compiled(coefficients: np.ndarray, axes: Axes, t: np.ndarray) -> np.ndarray:
+    values, tile = np.empty(t.shape), _aligned(TILE)
+    for (draws, down), (_, across) in product(*map(_tiles, t.shape, TILE)):
+        filled = tuple(map(slice, t[down, across].shape))
+        tile[filled] = t[down, across]
+        values[down, across] = _run(_values, coefficients[draws], axes.take(draws), tile)[filled]
     return values
 
 
-def evaluate(coefficients: np.ndarray, s: np.ndarray) -> np.ndarray:
-    """Each draw's series at its own row of s, held at the ends of [-1, 1]."""
-    if _compiling.get() and s.size > BLOCK_CELLS:
-        return _compiled(coefficients, s)
-    values, step = np.empty_like(s), max(1, BLOCK_CELLS // max(1, s.shape[1]))
-    for first in range(0, len(s), step):
+def mean(coefficients: np.ndarray, axes: Axes, beta: np.ndarray, x: np.ndarray, clamped: bool) -> np.ndarray:
+    """The mean of the series at each row's x'beta, without an array of draws by rows.
+
+    It is NaN where some draw lies outside its interval and is not `clamped`, and all over an uncompiled job.
+    """
+    count, edge = len(beta), np.float64(np.inf if clamped else 1)
+    if not _compiles(count * len(x)):
+        return np.full(len(x), np.nan)
+    total, tile = np.zeros(len(x)), _aligned(MEAN_TILE)
+    for draws, down in _tiles(count, MEAN_TILE[0]):
+        own, weights = (coefficients[draws], axes.take(draws)), (np.arange(down.start, down.stop) < count) / count
+        for _, across in _tiles(len(x), MEAN_TILE[1]):
+            filled = slice(len(x[across]))
+            np.matmul(beta[draws], x[across].T, out=tile[:, filled])
+            total[across] += _run(_sums, *own, tile, weights, edge)[filled]
+    return total
+
+
+def _narrowed(coefficients: np.ndarray, middle: float, radius: float) -> np.ndarray:
+    """The same series on a part of [-1, 1], where they need fewer terms."""
+    size = coefficients.shape[1]
+    nodes, project = chebyshev.projection(size)
+    found = coefficients @ (chebyshev.basis(middle + radius * nodes, size) @ project.T)
+    needed = np.abs(found).max(axis=0) > NEGLIGIBLE * np.abs(coefficients).max()
+    return found[:, : np.flatnonzero(needed).max(initial=1) + 1]
+
+
+def evaluate(coefficients: np.ndarray, axes: Axes, t: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Each draw's series at the places of its own row of t, held at the ends of [-1, 1]. `reach` is that of t."""
+    if _compiles(t.size):
+        return _compiled(coefficients, axes, t)
+    values, step = np.empty(t.shape), max(1, BLOCK_CELLS // t.shape[1])
+    low, high = np.clip([reach.min(), reach.max()], -1, 1)
+    middle, radius = (low + high) / 2, (high - low) / 2
+    if narrow := t.size > BLOCK_CELLS and 0 < radius < 0.5:
+        coefficients = _narrowed(coefficients, middle, radius)
+    for first in range(0, len(t), step):
         draws = slice(first, first + step)
-        values[draws] = chebyshev.clenshaw(coefficients[draws].T[..., None], np.clip(s[draws], -1, 1))
+        s = axes.take(draws).place(t[draws]).clip(-1, 1)
+        values[draws] = chebyshev.clenshaw(
+            coefficients[draws].T[..., None], (s - middle) * (1 / radius) if narrow else s
+        )
     return values

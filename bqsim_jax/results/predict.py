@@ -41,17 +41,21 @@ def quantile_draws(record: Record, draws: Draws, columns: np.ndarray, thin: int 
 
 
 def over_chunks(
-    record: Record, draws: Draws, rows: Rows, work: Callable[[np.ndarray], Result], thin: int = 1, copies: int = 1
+    record: Record,
+    draws: Draws,
+    rows: Rows,
+    work: Callable[[np.ndarray], Result],
+    thin: int = 1,
+    copies: int = 1,
 ) -> Iterator[Result]:
     """Work on the positions of the complete rows, a chunk at a time and on all cores. Results come in a fixed order.
 
     Any row outside the fitted range costs its chunk a solve for each draw, so the rows furthest out go together.
-    `copies` is how many arrays of draws by rows the work holds at once.
+    `copies` is how many arrays of draws by rows the work holds at once: 0 if it only takes their mean.
     """
-    index, size = (
-        index_values(record, rows.columns, index_estimate(draws)),
-        max(1, CHUNK_CELLS * thin // (draws.count * copies)),
-    )
+    index, width = index_values(record, rows.columns, index_estimate(draws)), series.TILE[1]
+    tiles = max(1, CHUNK_CELLS * thin // (draws.count * width))
+    size = max(1, tiles * width // copies) if copies else series.MEAN_TILE[1]
     order = rows.complete[np.argsort(-np.abs(index[rows.complete] - _middle(draws)), kind="stable")]
     chunks = [order[start : start + size] for start in range(0, len(order), size)]
 
@@ -145,13 +149,15 @@ def mean_quantiles(record: Record, rows: Rows, level: float | None = None) -> np
     result = np.full((1 if level is None else 3, len(rows.labels), len(record.draws)), np.nan)
 
     def fill(k: int, chunk: np.ndarray) -> None:
-        values = record.draws[k].quantile(record.standardise(rows.columns[chunk]))
-        result[0, chunk, k] = values.mean(axis=0)
-        if level is not None:
-            result[1:, chunk, k] = bounds(values, level)
+        draws, table = record.draws[k], record.standardise(rows.columns[chunk])
+        if level is None:
+            result[0, chunk, k] = draws.mean(table)
+        else:
+            values = draws.quantile(table)
+            result[:, chunk, k] = values.mean(axis=0), *bounds(values, level)
 
     for k, draws in enumerate(record.draws):
-        list(over_chunks(record, draws, rows, partial(fill, k)))
+        list(over_chunks(record, draws, rows, partial(fill, k), copies=int(level is not None)))
     return result
 
 

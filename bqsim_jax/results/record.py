@@ -148,7 +148,11 @@ def scaled(design: Design, model: Model) -> Design:
 
 def bounds(values: np.ndarray, level: float) -> np.ndarray:
     """The ends of the equal-tailed interval over the first axis."""
-    return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    ordered = np.moveaxis(values, 0, -1).copy()
+    ordered.sort()  # in vector instructions, and so quicker than np.quantile's selection
+    share, below = np.modf(np.array([1 - level, 1 + level]) / 2 * (len(values) - 1))
+    low, high = (ordered.take(below.astype(int) + k, axis=-1, mode="clip") for k in (0, 1))
+    return np.moveaxis(np.where(np.isnan(ordered[..., -1:]), np.nan, low + share * (high - low)), -1, 0)
 
 
 def describe_draws(values: np.ndarray, level: float, skewed: object = False) -> dict[str, np.ndarray]:

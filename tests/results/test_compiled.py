@@ -5,23 +5,58 @@ import pandas as pd
 import pytest
 
 from bqsim_jax.model import series
+from bqsim_jax.model.axes import Axes
+from bqsim_jax.model.basis import Basis, Warp
+from bqsim_jax.model.link import Links
 
 
-@pytest.mark.parametrize("draws, points, size", [(500, 128, 24), (777, 131, 32), (3, 20_000, 24)])
-def test_the_compiled_series_is_numpys(draws, points, size):
+def random_links(draws, size, warp=None, clamped=False):
     rng = np.random.default_rng(0)
-    coefficients, s = rng.normal(size=(draws, size)), rng.uniform(-1.1, 1.1, (draws, points))
+    values = {name: rng.uniform(0.9, 1.1, draws) for name in ("link_half_width", "norm", "gamma")}
+    values |= {name: rng.normal(0, 0.1, draws) for name in ("link_centre", "deviate")}
+    values |= {
+        "link": rng.normal(size=(draws, size)) / 2.0 ** np.arange(size),
+        "beta": rng.normal(0.5, 0.02, (draws, 2)),
+    }
+    return Links(values, (1.0, 0.0), Basis(0, 0, size, clamped, warp=warp))
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("low, high", [(-1.1, 1.1), (0.3, 0.31), (0.95, 1.1), (1.2, 1.3)])
+@pytest.mark.parametrize("draws, points, size", [(500, 128, 24), (777, 131, 32), (3, 20_000, 24)])
+def test_the_series_is_numpys_on_any_stretch(draws, points, size, low, high, compiled):
+    rng = np.random.default_rng(0)
+    coefficients, s = rng.normal(size=(draws, size)), rng.uniform(low, high, (draws, points))
     expected = np.polynomial.chebyshev.chebval(s.clip(-1, 1), coefficients.T[..., None], tensor=False)
-    np.testing.assert_allclose(series._compiled(coefficients, s), expected, atol=1e-11)
+    axes = Axes(rng.uniform(1, 2, (draws, 3)), None)
+    t = axes.numbers[:, :1] + axes.numbers[:, 1:2] * s
+    with series.part_of_job(compiled * series.WORTH_COMPILING):
+        np.testing.assert_allclose(series.evaluate(coefficients, axes, t, axes.reach(t)), expected, atol=1e-11)
 
 
-@pytest.mark.parametrize("method", ["predict_interval", "effects", "pointwise_effects", "partial_dependence"])
+@pytest.mark.parametrize("clamped", [False, True])
+@pytest.mark.parametrize("warp", [None, Warp(0.7, 0.9)])
+def test_the_compiled_mean_is_that_of_all_draws_within_the_interval_and_beyond(warp, clamped):
+    links, x = random_links(333, 24, warp, clamped), np.random.default_rng(1).normal(0, 0.7, (1100, 2))
+    t = links.values["beta"] @ x.T
+    outside = (np.abs(links.place(t)) > 1).any(axis=0)
+    assert 128 < outside.sum() < 500
+    with series.part_of_job(series.WORTH_COMPILING):
+        found = links.mean(x)
+        left = np.isnan(series.mean(links.values["link"], links._axes, links.values["beta"], x, clamped))
+    np.testing.assert_array_equal(left, outside & (not clamped))
+    np.testing.assert_allclose(found, links.at(t).mean(axis=0), rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "method", ["predict", "predict_interval", "effects", "pointwise_effects", "partial_dependence"]
+)
 def test_tables_do_not_depend_on_compilation_or_on_the_threads(trial_fit, monkeypatch, method):
     monkeypatch.setenv("BQSIM_THREADS", "1")
-    plain, used, compiled = getattr(trial_fit, method)(), [], series._compiled
+    plain, used, run = getattr(trial_fit, method)(), [], series._run
     monkeypatch.setenv("BQSIM_THREADS", "3")
     pd.testing.assert_frame_equal(getattr(trial_fit, method)(), plain, check_exact=True)
     monkeypatch.setattr(series, "WORTH_COMPILING", 0)
-    monkeypatch.setattr(series, "_compiled", lambda *given: used.append(1) or compiled(*given))
+    monkeypatch.setattr(series, "_run", lambda *given: used.append(1) or run(*given))
     pd.testing.assert_frame_equal(getattr(trial_fit, method)(), plain, rtol=1e-7, atol=1e-7)
     assert used

@@ -8,6 +8,7 @@ import pytest
 
 import bqsim_jax as bq
 from bqsim_jax.results import predict
+from bqsim_jax.results.record import bounds
 
 ENDS = ["estimate", "lower", "upper"]
 
@@ -28,7 +29,7 @@ def test_intervals_hold_the_predictions_and_fitted_rows_are_not_extrapolated(tri
     assert not wide["extrapolated"].any()
     assert ((wide["lower"] < narrow["lower"]) & (narrow["upper"] < wide["upper"])).all()
     assert wide["estimate"].between(wide["lower"], wide["upper"]).all()
-    assert wide.set_index(["row", "tau"]).loc[("r3", 0.1), "estimate"] == trial_fit.predict(trial).loc["r3", 0.1]
+    np.testing.assert_allclose(wide.set_index(["row", "tau"])["estimate"], trial_fit.predict(trial).stack(), rtol=1e-12)
 
 
 @pytest.mark.parametrize("taus", list(permutations([0.1, 0.5, 0.9])))
@@ -43,8 +44,8 @@ def test_quantiles_and_bounds_never_cross(trial_fit, trial, taus):
     for end in ENDS:
         np.testing.assert_array_equal(ordered[end].unstack(), np.sort(raw[end].unstack(), axis=1))
     assert (np.diff(raw["estimate"].unstack(), axis=1) < 0).any() == (taus != trial_fit.taus)
-    np.testing.assert_array_equal(fit.predict(trial[:20], sort=False).stack(), raw["estimate"])
-    np.testing.assert_array_equal(fit.predict(trial[:20]).stack(), ordered["estimate"])
+    np.testing.assert_allclose(fit.predict(trial[:20], sort=False).stack(), raw["estimate"], rtol=1e-12)
+    np.testing.assert_allclose(fit.predict(trial[:20]).stack(), ordered["estimate"], rtol=1e-12)
 
 
 def test_extrapolation_is_said(trial_fit, trial):
@@ -118,3 +119,10 @@ def test_share_below_counts_weighted_rows_under_the_curve(clustered_fit, trial):
     for bins in (0, 151, 2.5):
         with pytest.raises(bq.InputError, match="bins"):
             clustered_fit.share_below(bins)
+
+
+@pytest.mark.parametrize("shape", [(1,), (2, 3), (1001, 4), (50, 2, 3), (5, 0)])
+def test_bounds_are_numpys_quantiles(shape):
+    values = np.random.default_rng(0).normal(size=shape)
+    values.flat[1:2] = np.nan
+    np.testing.assert_allclose(bounds(values, 0.9), np.quantile(values, [0.05, 0.95], axis=0), rtol=1e-12)

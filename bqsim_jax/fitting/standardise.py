@@ -42,7 +42,7 @@ def scaling_for(
         )
     if not model.calibrated:
         return replace(Scaling.of(x, TRANSFORMS[transform][0](y), z), transform=transform)
-    columns = [*x.T, *z.T, y]
+    columns = [np.ascontiguousarray(column) for column in (*x.T, *z.T, y)]
     limits = np.transpose([stray_limits(column) for column in columns])
     *others, usual = (
         column[(column >= low) & (column <= high)] for column, low, high in zip(columns, *limits, strict=True)
@@ -68,12 +68,13 @@ def scaling_for(
 def _bounded_influence(scaling: Scaling, x: np.ndarray, z: np.ndarray, smooth_only: int) -> np.ndarray:
     """Mallows weights, for the rows with a stray cell and for those far out in a linear term."""
     weights, centres = np.ones(len(x)), np.r_[scaling.x_mean, scaling.z_mean]
-    for j, column in enumerate([*x.T, *z.T]):
+    for j, column in enumerate(map(np.ascontiguousarray, [*x.T, *z.T])):
         held = scaling.tamed(column, j)
         linear = x.shape[1] <= j < len(centres) - smooth_only
-        held, power = (np.clip(held, *fences(held)), 1 + (held != column)) if linear else (held, 2)
-        excess = np.abs(column - held) / (np.abs(held - centres[j]) + scaling.column_sd[j])
-        weights = np.minimum(weights, np.maximum((1 + excess) ** -power, 1e-12))
+        stray, held = held != column, np.clip(held, *fences(held)) if linear else held
+        far = np.flatnonzero(held != column)
+        excess = np.abs(column[far] - held[far]) / (np.abs(held[far] - centres[j]) + scaling.column_sd[j])
+        weights[far] = np.minimum(weights[far], np.maximum((1 + excess) ** -(1 + stray[far]), 1e-12))
     return weights
 
 

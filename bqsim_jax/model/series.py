@@ -121,8 +121,11 @@ def evaluate(coefficients: np.ndarray, axes: Axes, t: np.ndarray, reach: np.ndar
         coefficients = _narrowed(coefficients, middle, radius)
     for first in range(0, len(t), step):
         draws = slice(first, first + step)
-        s = axes.take(draws).place(t[draws]).clip(-1, 1)
-        values[draws] = chebyshev.clenshaw(
-            coefficients[draws].T[..., None], (s - middle) * (1 / radius) if narrow else s
-        )
+        s = axes.take(draws).place(t[draws])
+        if max(-low, high) == 1:
+            s.clip(-1, 1, out=s)
+        if narrow:
+            s -= middle
+            s *= 1 / radius
+        values[draws] = chebyshev.clenshaw(coefficients[draws].T[..., None], s)
     return values

@@ -1,6 +1,6 @@
 """Draws from a variational Gaussian, each with its importance ratio against the exact posterior."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from bqsim_jax.samplers.variational.steps import Fitted
 HYPER_DRAWS = 250
 # Ratios cost a pass over the rows. So they are found for this many draws, or on large data for fewer.
 MOST_RATIOS, FEWEST_RATIOS, RATIO_CELLS = 1000, 200, 10**7
-RATIO_ROWS = 512  # at a time
+RATIO_ROWS = 1024  # at a time
 
 
 def _from_cells(
@@ -33,12 +33,13 @@ def _from_cells(
 
 
 def _summed_losses(posterior: Posterior, values: Named) -> np.ndarray:
-    """Of each reported draw."""
+    """Of each reported draw. Rows go in the order of the index, since a short stretch of a link needs few terms."""
+    order: Any = np.argsort(posterior.x @ values["beta"].mean(axis=0))
 
     def summed(_: slice, part: Posterior) -> np.ndarray:
         return part.loss.value(posterior.reported_quantile(values, part.table)) @ part.loss.weight
 
-    return np.asarray(sum(posterior.over_chunks(summed, RATIO_ROWS)))
+    return np.asarray(sum(posterior.take(order).over_chunks(summed, RATIO_ROWS)))
 
 
 class Proposal(NamedTuple):

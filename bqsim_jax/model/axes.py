@@ -32,4 +32,4 @@ class Axes(NamedTuple):
 
     def reach(self, t: np.ndarray) -> np.ndarray:
         """Each draw's least and greatest place, as (draws, 2)."""
-        return self.place(np.stack([t.min(axis=1), t.max(axis=1)], axis=1))
+        return self.place(np.stack([end.reduce(t, axis=1, initial=np.nan) for end in (np.fmin, np.fmax)], axis=1))

@@ -16,7 +16,7 @@ from bqsim_jax.runtime.jobs import Program
 from bqsim_jax.runtime.machine import cpus
 
 BLOCK_CELLS = 2**15  # draws times points that NumPy evaluates at once, so that the recurrence stays in cache
-TILE, MEAN_TILE = (500, 128), (250, 1024)  # the draws and points of the two compiled shapes
+TILE, MEAN_TILE = (500, 128), (500, 512)  # the draws and points of the two compiled shapes
 ALIGNMENT = 64  # bytes
 # A job of this many draws times points takes NumPy about as long as it takes to import JAX and compile.
 WORTH_COMPILING = 8_000_000
@@ -50,12 +50,8 @@ def _run(block: Callable[..., tuple[Array, None]], *arguments: Any) -> np.ndarra
         return np.asarray(for_one_chain(Program(block), *arguments)(*arguments)[0])
 
 
-def _tiles(count: int, size: int) -> list[tuple[np.ndarray, slice]]:
-    """Positions, `size` at a time, of which the last is repeated to fill its tile; and the stretch that they cover."""
-    return [
-        (np.arange(first, first + size).clip(max=count - 1), slice(first, first + size))
-        for first in range(0, count, size)
-    ]
+def _tiles(count: int, size: int) -> list[slice]:
+    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 def _aligned(shape: tuple[int, int]) -> np.ndarray:
@@ -76,8 +72,8 @@ def _sums(coefficients: Array, axes: Axes, t: Array, weights: Array, edge: Array
 
 def _compiled(coefficients: np.ndarray, axes: Axes, t: np.ndarray) -> np.ndarray:
     values, tile = np.empty(t.shape), _aligned(TILE)
-    for (draws, down), (_, across) in product(*map(_tiles, t.shape, TILE)):
-        filled = tuple(map(slice, t[down, across].shape))
+    for down, across in product(*map(_tiles, t.shape, TILE)):
+        draws, filled = np.r_[down] % len(t), tuple(map(slice, t[down, across].shape))
         tile[filled] = t[down, across]
         values[down, across] = _run(_values, coefficients[draws], axes.take(draws), tile)[filled]
     return values
@@ -86,18 +82,16 @@ def _compiled(coefficients: np.ndarray, axes: Axes, t: np.ndarray) -> np.ndarray
 def mean(coefficients: np.ndarray, axes: Axes, beta: np.ndarray, x: np.ndarray, clamped: bool) -> np.ndarray:
     """The mean of the series at each row's x'beta, without an array of draws by rows.
 
-    It is NaN where some draw lies outside its interval and is not `clamped`, and all over an uncompiled job.
+    It is NaN where some draw lies outside its interval and is not `clamped`, and at all rows if they are too few.
     """
     count, edge = len(beta), np.float64(np.inf if clamped else 1)
-    if not _compiles(count * len(x)):
+    if not _compiles(count * len(x)) or 2 * len(x) < MEAN_TILE[1]:
         return np.full(len(x), np.nan)
     total, tile = np.zeros(len(x)), _aligned(MEAN_TILE)
-    for draws, down in _tiles(count, MEAN_TILE[0]):
-        own, weights = (coefficients[draws], axes.take(draws)), (np.arange(down.start, down.stop) < count) / count
-        for _, across in _tiles(len(x), MEAN_TILE[1]):
-            filled = slice(len(x[across]))
-            np.matmul(beta[draws], x[across].T, out=tile[:, filled])
-            total[across] += _run(_sums, *own, tile, weights, edge)[filled]
+    for down, across in product(*map(_tiles, (count, len(x)), MEAN_TILE)):
+        draws, weights, filled = np.r_[down] % count, (np.r_[down] < count) / count, slice(len(x[across]))
+        np.matmul(beta[draws], x[across].T, out=tile[:, filled])
+        total[across] += _run(_sums, coefficients[draws], axes.take(draws), tile, weights, edge)[filled]
     return total
 
 
@@ -114,7 +108,7 @@ def evaluate(coefficients: np.ndarray, axes: Axes, t: np.ndarray, reach: np.ndar
     """Each draw's series at the places of its own row of t, held at the ends of [-1, 1]. `reach` is that of t."""
     if _compiles(t.size):
         return _compiled(coefficients, axes, t)
-    values, step = np.empty(t.shape), max(1, BLOCK_CELLS // t.shape[1])
+    values, step = np.empty(t.shape), max(1, BLOCK_CELLS // max(1, t.shape[1]))
     low, high = np.clip([reach.min(), reach.max()], -1, 1)
     middle, radius = (low + high) / 2, (high - low) / 2
     if narrow := t.size > BLOCK_CELLS and 0 < radius < 0.5:
@@ -122,7 +116,7 @@ def evaluate(coefficients: np.ndarray, axes: Axes, t: np.ndarray, reach: np.ndar
     for first in range(0, len(t), step):
         draws = slice(first, first + step)
         s = axes.take(draws).place(t[draws])
-        if max(-low, high) == 1:
+        if not -1 < low <= high < 1:
             s.clip(-1, 1, out=s)
         if narrow:
             s -= middle

@@ -41,12 +41,7 @@ def quantile_draws(record: Record, draws: Draws, columns: np.ndarray, thin: int 
 
 
 def over_chunks(
-    record: Record,
-    draws: Draws,
-    rows: Rows,
-    work: Callable[[np.ndarray], Result],
-    thin: int = 1,
-    copies: int = 1,
+    record: Record, draws: Draws, rows: Rows, work: Callable[[np.ndarray], Result], thin: int = 1, copies: int = 1
 ) -> Iterator[Result]:
     """Work on the positions of the complete rows, a chunk at a time and on all cores. Results come in a fixed order.
 

@@ -48,6 +48,12 @@ def test_the_compiled_mean_is_that_of_all_draws_within_the_interval_and_beyond(w
     np.testing.assert_allclose(found, links.at(t).mean(axis=0), rtol=1e-8, atol=1e-10)
 
 
+def test_a_gap_or_no_rows_leave_a_link_as_it_is():
+    links, t = random_links(20, 24), np.tile([0.3, 2.5, np.nan], (20, 1))
+    np.testing.assert_allclose(links.at(t)[:, :2], links.at(t[:, :2]))
+    assert links.at(t[:, :0]).shape == links.slope(t[:, :0]).shape == (20, 0)
+
+
 @pytest.mark.parametrize(
     "method", ["predict", "predict_interval", "effects", "pointwise_effects", "partial_dependence"]
 )

@@ -20,6 +20,8 @@ SMALL_GAIN = 0.15
 COOLING = 0.55
 # The start is a polynomial of at most this many terms, fitted to at most this many rows.
 START_TERMS, START_ROWS = 10, 5000
+# From four times this many rows, the steps from a cold start are taken on about this many.
+WARMING_ROWS = 25_000
 
 
 class _Hyper(NamedTuple):
@@ -136,6 +138,8 @@ def _descend(posterior: Posterior, start: Array, bounds: tuple[Array, Array], ne
 
 def laplace(posterior: Posterior, start: np.ndarray, near: Gaussian | None = None) -> Gaussian:
     """The Gaussian that is reached from directions of sd 1, end to end; or from one near them in the same basis."""
+    if near is None and (stride := len(posterior.table) // WARMING_ROWS) >= 4:
+        near, start = laplace(posterior.take(slice(None, None, stride)), start), start[:0]
     if near is not None:
         start = np.concatenate([start, near.mean[posterior.blocks["coefficients"].mask("direction")][len(start) :]])
     known = None if near is None else (near.mean, near.covariance, near.hyper_mean)

@@ -18,11 +18,14 @@ class Warp(NamedTuple):
 
     def of(self, t: Array) -> Array:
         """The warped index."""
-        return self.gain * namespace(t).arcsinh(t / self.scale)
+        if (xp := namespace(u := t / self.scale)) is np:
+            return self.gain * np.arcsinh(u)
+        sign = xp.where(u < 0, -1, 1).astype(u.dtype)
+        return self.gain * sign * xp.log(sign * u + xp.sqrt(1 + u * u))  # XLA's arcsinh takes three times as long
 
     def slope(self, t: Array) -> Array:
         """Its derivative."""
-        return self.gain * (self.scale**2 + t**2) ** -0.5
+        return self.gain / namespace(t, self.scale).sqrt(self.scale**2 + t**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +50,7 @@ class Basis(Node):
 
     def features(self, x: Array) -> Array:
         """What `place` needs of the rows, as (columns, rows). It is linear in x."""
-        return ((x - self.shift) / (self.half_width if self.warp is None else 1)).T
+        return ((x - self.shift) / (self.half_width if self.warp is None else 1)).T.copy()
 
     def place(self, along: Array) -> Array:
         """From direction @ features to the place at which the interval is [-1, 1]."""

@@ -142,10 +142,10 @@ def _rough_factors(widths: np.ndarray, size: int) -> Iterator[np.ndarray]:
         yield np.linalg.cholesky(covariance)
 
 
-def matern_fall(distance: np.ndarray) -> np.ndarray:
+def matern_fall(distance: Array) -> Array:
     """One less the Matérn 3/2 correlation that has the curvature of exp(-distance^2) at 0."""
-    scaled = 2**0.5 * np.abs(distance)
-    return -np.expm1(-scaled) - scaled * np.exp(-scaled)
+    xp, scaled = namespace(distance), 2**0.5 * abs(distance)
+    return -xp.expm1(-scaled) - scaled * xp.exp(-scaled)
 
 
 @cache

@@ -134,7 +134,7 @@ class Index(Term):
         return {"coefficients": {"direction": minus, "link": alternate}, "latent": latent}
 
     def for_device(self) -> Self:
-        return replace(self, basis=replace(self.basis, on_device=self.basis.factors))
+        return replace(self, basis=self.basis and replace(self.basis, on_device=self.basis.factors))
 
     def report(self, at: Named, sigma: Array) -> Named:
         norm, gamma = (namespace(sigma).exp(at[name]) for name in ("log_norm", "log_gamma"))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bqsim_jax.model import chebyshev, series
-from bqsim_jax.model.arrays import Array, Named, namespace
+from bqsim_jax.model.arrays import Array, Named, namespace, put
 from bqsim_jax.model.axes import Axes
 from bqsim_jax.model.basis import Basis
 from bqsim_jax.model.terms import DIFFERENCE
@@ -14,6 +14,7 @@ from bqsim_jax.model.terms import DIFFERENCE
 # Relative variance added to the coefficients before conditioning on them, as their covariance is nearly singular.
 JITTER = 1e-11
 MARKOV_NODES = 24
+BEYOND_ROWS = 12  # the most that a compiled link can have outside its interval
 
 
 def kernel(first: Array, second: Array, rough: bool = False) -> Array:
@@ -40,15 +41,15 @@ def mirrored(values: Named, sign: np.ndarray) -> Named:
     }
 
 
-def spline(coefficients: np.ndarray, s: np.ndarray) -> np.ndarray:
+def spline(coefficients: Array, s: Array) -> Array:
     """Each draw's uniform quadratic B-spline at its own row of s, held at the ends of [-1, 1].
 
     It rises if its coefficients do, and lies above another if they do. They belong to the places of `abscissae`.
     """
-    pieces = coefficients.shape[-1] - 2
-    place = (np.clip(s, -1, 1) + 1) * pieces / 2
-    piece = np.minimum(place.astype(int), pieces - 1)
-    left, middle, right = (np.take_along_axis(coefficients, piece + k, -1) for k in range(3))
+    xp, pieces = namespace(s), coefficients.shape[-1] - 2
+    place = (xp.clip(s, -1, 1) + 1) * pieces / 2
+    piece = xp.minimum(place.astype(int), pieces - 1)
+    left, middle, right = (xp.take_along_axis(coefficients, piece + k, -1) for k in range(3))
     return middle + ((left - middle) * (1 - place + piece) ** 2 + (right - middle) * (place - piece) ** 2) / 2
 
 
@@ -70,7 +71,7 @@ class Links(NamedTuple):
     @property
     def _axes(self) -> Axes:
         numbers = [self.values[name] for name in ("link_centre", "link_half_width", "norm")]
-        return Axes(np.stack(numbers, axis=1), self.basis.warp)
+        return Axes(namespace(*numbers).stack(numbers, axis=1), self.basis.warp)
 
     @property
     def _splined(self) -> bool:
@@ -80,11 +81,15 @@ class Links(NamedTuple):
         """Where t lies, with each draw's interval as [-1, 1]."""
         return self._axes.place(t)
 
-    def at(self, t: np.ndarray) -> np.ndarray:
+    def at(self, t: Array) -> Array:
         """Each draw's link."""
         if (rising := self.values.get("monotone")) is not None:
             s, trend = self.place(t), (rising[:, -1:] - rising[:, :1]) / 2 * bool(self.mean_sds[1])
-            return spline(rising, s) + trend * (s - np.clip(s, -1, 1))
+            return spline(rising, s) + trend * (s - s.clip(-1, 1))
+        found = self._on_host(t) if namespace(t) is np else self._compiled(self.place(t))
+        return found + spline(self.values["offset"], self.place(t)) if "offset" in self.values else found
+
+    def _on_host(self, t: np.ndarray) -> np.ndarray:
         axes, link = self._axes, self.values["link"]
         reach = axes.reach(t)
         found, affected = series.evaluate(link, axes, t, reach), np.flatnonzero((np.abs(reach) > 1).any(axis=1))
@@ -97,7 +102,15 @@ class Links(NamedTuple):
                 draws, rows = affected[some], np.flatnonzero(outside[some].any(axis=0))
                 cells = np.ix_(draws, rows)
                 found[cells] = np.where(outside[some, rows], self._beyond(s[some, rows], draws), found[cells])
-        return found + spline(self.values["offset"], axes.place(t)) if "offset" in self.values else found
+        return found
+
+    def _compiled(self, s: Array) -> Array:
+        """It gives NaN for more rows outside than it has room for, and a stage is then left to the host."""
+        xp = namespace(s)
+        outside = (abs(s) > 1) & xp.logical_not(self.basis.clamped)
+        cells = np.s_[:, xp.argsort(~outside.any(axis=0))[:BEYOND_ROWS]]
+        beyond = put(xp.full(s.shape, np.nan), cells, self._beyond(s[cells], slice(None)))
+        return xp.where(outside, beyond, chebyshev.evaluate(self.values["link"][:, None], s.clip(-1, 1)))
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         """The mean of `at` over the draws, at these rows of the index's columns."""
@@ -122,9 +135,9 @@ class Links(NamedTuple):
             slope[outside] = rise[outside[:, rows]] / (2 * DIFFERENCE)
         return slope
 
-    def _beyond(self, s: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    def _beyond(self, s: Array, draws: Array) -> Array:
         """The GP at each draw's row of places, given that draw's coefficients."""
-        link, (level_variance, slope_variance) = self.values["link"][draws], np.square(self.mean_sds)
+        xp, link, (level_variance, slope_variance) = namespace(s), self.values["link"][draws], np.square(self.mean_sds)
         centre, half_width, gamma, norm, deviate = (
             self.values[name][draws, None] for name in ("link_centre", "link_half_width", "gamma", "norm", "deviate")
         )
@@ -135,7 +148,7 @@ class Links(NamedTuple):
         (distances, places), nodes, t = _distances(tuple(nodes)), centre + half_width * nodes, centre + half_width * s
         among = kernel(np.zeros(1), half_width * distances, self.basis.rough)[:, 0].take(places, axis=1)
 
-        def with_coefficients(points: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+        def with_coefficients(points: Array, correlation: Array) -> Array:
             """The prior covariance of the coefficients with the link at these points, given the nodes' kernel there."""
             line = (nodes @ project.T * slope_variance / norm**2)[..., None] * points[:, None]
             return gamma[..., None] * (project @ correlation) + line + level_variance * project.sum(axis=1)[:, None]
@@ -143,6 +156,6 @@ class Links(NamedTuple):
         covariance = with_coefficients(nodes, among) @ project.T
         cross = with_coefficients(t, kernel(nodes, t, self.basis.rough))
         covariance += JITTER * covariance.max(axis=(1, 2), keepdims=True) * np.eye(link.shape[1])
-        solved = np.linalg.solve(covariance, cross)
-        variance = gamma + level_variance + slope_variance * (t / norm) ** 2 - np.sum(solved * cross, axis=1)
-        return (link[:, None] @ solved)[:, 0] + deviate * np.sqrt(np.maximum(variance, 0))
+        solved = xp.linalg.solve(covariance, cross)
+        variance = gamma + level_variance + slope_variance * (t / norm) ** 2 - xp.sum(solved * cross, axis=1)
+        return (link[:, None] @ solved)[:, 0] + deviate * xp.sqrt(xp.maximum(variance, 0))

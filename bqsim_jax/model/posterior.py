@@ -112,7 +112,7 @@ class Posterior(Node):
 
     def for_stage(self) -> Self | None:
         """As an argument of a batched stage. None if it has curves, or rows enough to keep NumPy busy on all cores."""
-        if self.smooths or len(self.table) > CHUNK:
+        if self.smooths or (self.table is not None and len(self.table) > CHUNK):
             return None
         return replace(self, terms=tuple(term.for_device() for term in self.terms))
 
@@ -144,7 +144,7 @@ class Posterior(Node):
     def reported_quantile(self, values: Named, table: np.ndarray) -> np.ndarray:
         """The same for reported draws, as (draws, rows). As in a sampler, a link is constant beyond its interval."""
         terms = self.map_indices(lambda term: replace(term, basis=replace(term.basis, clamped=True))).terms
-        return reduce(add, [term.predict(values, table) for term in terms])
+        return reduce(add, [term.predict(values, table) for term in terms if term.inputs])
 
     def linearise(self, coefficients: Array) -> tuple[Array, Array]:
         """The fitted values, and their gradients in the coefficients, one a column."""

@@ -128,7 +128,7 @@ def _reduce_draws(draws: Draws, data: Arranged, fresh: Sample) -> Outcome:
     thin = max(1, draws.count // CURVE_DRAWS)
     curves = draws.quantile(data.table(fresh.x), thin=thin)
     # Weibull's rule keeps a band from few draws as wide, on average, as one from many.
-    band = np.quantile(curves, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0, method="weibull")
+    band = bounds(curves, min(LEVEL * (len(curves) + 1) / max(len(curves) - 1, 1), 1))
     centre, band = scaling.restore_y(curves.mean(axis=0)), scaling.restore_y(band)
     return (
         {"parameters": parameters, "indices": count} | diagnosis(draws) | _curve_measures(sample, fresh, centre, band)

@@ -13,7 +13,7 @@ from bqsim_jax.runtime.stages import answered_by
 from tests.conftest import quiet_fit
 from tests.runtime.test_devices import primitives
 
-STAGES = {"_ranked", "_descend", "expand", "_learn", "ess_and_rhat", "tail_ess"}
+STAGES = {"_ranked", "_descend", "expand", "_learn", "ess_and_rhat", "tail_ess", "_parts"}
 
 
 def recorded(monkeypatch, p=3, n=100, **options):

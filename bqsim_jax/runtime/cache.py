@@ -10,6 +10,8 @@ import os
 import pickle
 import platform
 import secrets
+import threading
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
@@ -118,6 +120,26 @@ def entries(place: Path) -> list[tuple[Path, int]]:
         with suppress(OSError):  # another process may have removed it
             found.append((path.stat(), path))
     return [(path, status.st_size) for status, path in sorted(found, key=lambda pair: -pair[0].st_mtime)]
+
+
+def _note(event: str, **_: Any) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _thread.came_from_jax = True
+
+
+_thread = threading.local()
+jax.monitoring.register_event_listener(_note)
+
+
+def obtain(path: Path | None, devices: list[Any], make: Callable[[], Any]) -> Any:
+    """The program at the path, or else one that is made now and kept there."""
+    if found := path and load(path, devices):
+        return found
+    _thread.came_from_jax = False
+    compiled = make()
+    if path and not _thread.came_from_jax:  # XLA would save a program that it has loaded without its machine code
+        save(path, compiled)
+    return compiled
 
 
 def save(path: Path, compiled: Any) -> None:

@@ -70,9 +70,7 @@ def _once(key: tuple[Any, ...], devices: list[Any], make: Callable[[], Any]) -> 
             (block, options), rest = vars(key[0]).values(), key[1:]
             hardware = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
             path = cache.path_for(key[:2], block.__module__, block.__qualname__, options, rest, hardware)
-            _compiled[key] = (found := path and cache.load(path, devices)) or make()
-            if path and not found:
-                cache.save(path, _compiled[key])
+            _compiled[key] = cache.obtain(path, devices, make)
     return _compiled[key]
 
 

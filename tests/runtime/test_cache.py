@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from bqsim_jax.model.series import _tile
+from bqsim_jax.model import chebyshev
 from bqsim_jax.runtime import cache, programs
 from bqsim_jax.runtime.jobs import Program
 from tests.runtime.test_run import in_new_process
@@ -21,12 +21,12 @@ def compiles(monkeypatch, tmp_path):
     lower, lowered = programs._lower, []
     monkeypatch.setattr(programs, "_lower", lambda *given, **named: lowered.append(1) or lower(*given, **named))
 
-    def run(points=3, block=_tile):
+    def run(points=3, block=chebyshev.evaluate):
         monkeypatch.setattr(programs, "_compiled", {})
         lowered.clear()
-        arguments = np.eye(24)[2:3], np.full((1, points), 0.3)
+        arguments = np.eye(24)[2], np.full(points, 0.3)
         with jax.enable_x64(True):
-            np.testing.assert_allclose(programs.for_one_chain(Program(block), *arguments)(*arguments)[0], -0.82)
+            np.testing.assert_allclose(programs.for_one_chain(Program(block), *arguments)(*arguments), -0.82)
         return bool(lowered)
 
     return run
@@ -87,11 +87,25 @@ def test_the_entry_longest_unused_goes_first(compiles, monkeypatch):
 
 
 def of_a_user(coefficients, s):
-    return _tile(coefficients, s)
+    return chebyshev.evaluate(coefficients, s)
 
 
 def test_a_users_own_code_is_not_kept_as_it_may_change(compiles):
     assert compiles(block=of_a_user) and compiles(block=of_a_user)
+
+
+def test_a_program_that_came_from_jaxs_own_cache_still_runs_in_later_processes(tmp_path):
+    code = """
+        import jax, numpy as np
+        from bqsim_jax.model import chebyshev
+        from bqsim_jax.runtime import jobs, programs
+        arguments = np.eye(24)[2], np.full(3, 0.3)
+        with jax.enable_x64(True):
+            print(programs.for_one_chain(jobs.Program(chebyshev.evaluate), *arguments)(*arguments)[0])
+    """
+    theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    for ours in ("old", "new", "new"):
+        assert float(in_new_process(code, BQSIM_CACHE=str(tmp_path / ours), **theirs)) == pytest.approx(-0.82)
 
 
 @pytest.mark.slow

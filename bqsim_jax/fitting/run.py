@@ -75,6 +75,6 @@ def summaries(
     if settings.dense:
         driver.require_memory(max(len(task.y) for task in tasks), settings)
     sweeps = settings.chains * sum(settings.warmup_sweeps + settings.kept_draws(len(job[0].y)) for job in jobs)
-    # A study's batches all go to one kind of device whatever their size, so that a resumed one gives the same draws.
+    # A study's batches all go to one runner whatever their size, so that a resumed one gives the same draws.
     wide = settings.brief or settings.dense or settings.chains * sum(len(job[0].y) for job in jobs) >= WIDE_CELLS
     return list(chain(*run_jobs([_by_chains(*job, driver) for job in jobs], progress, sweeps, wide)))

@@ -38,7 +38,7 @@ class Family:
 
 @dataclass(frozen=True)
 class Task:
-    """One posterior. Its draws depend on these fields and the settings alone."""
+    """One posterior. On a CPU its draws depend on these fields and the settings alone."""
 
     x: np.ndarray  # (n, p), columns of mean 0 and sd 1
     y: np.ndarray  # (n,), mean 0 and sd 1

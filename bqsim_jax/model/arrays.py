@@ -9,12 +9,13 @@ Array = Any  # of NumPy on the host, and of JAX in a compiled program
 Named = dict[str, Array]
 Sizes = dict[str, int | None]  # None stands for a scalar
 Carried = TypeVar("Carried")
+ON_HOST = (np.ndarray, np.generic, float, int)
 
 
 def namespace(*arrays: Array) -> Any:
     """`jax.numpy` if any of the arrays is JAX's, and else `numpy`."""
     for array in arrays:
-        if not isinstance(array, np.ndarray | np.generic | float | int):
+        if not isinstance(array, ON_HOST):
             return array.__array_namespace__()
     return np
 

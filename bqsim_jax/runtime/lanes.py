@@ -34,8 +34,12 @@ def _scratch_bytes(program: Any) -> int:
 def kind(program: Any, shared: Any, *others: Any) -> Hashable:
     """What the lanes of one call have in common: a compiled program, and the constants that it reads."""
     leaves, structure = jax.tree.flatten((shared, others))
-    shapes = tuple((np.shape(leaf), np.result_type(leaf), constant(leaf) and id(leaf)) for leaf in leaves)
-    return program, structure, shapes
+    arrays = zip(leaves, map(np.asarray, leaves), strict=True)
+    return (
+        program,
+        structure,
+        tuple([(array.shape, array.dtype, constant(leaf) and id(leaf)) for leaf, array in arrays]),
+    )
 
 
 class Lanes:
@@ -59,12 +63,17 @@ class Lanes:
         """The constants, and the rest of each tree in its lane."""
 
         def kept(leaf: Any) -> Any:
-            if constant(leaf) and (key := (id(leaf), mesh)) not in self._resident:  # holding it keeps its id its own
+            if (key := (id(leaf), mesh)) not in self._resident:  # holding the leaf keeps its id its own
                 self._resident[key] = leaf, jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
-            return self._resident[id(leaf), mesh][1] if constant(leaf) else None
+            return self._resident[key][1]
 
-        own = [jax.tree.map(lambda leaf: None if constant(leaf) else leaf, tree) for tree in trees]
-        return jax.tree.map(kept, trees[0]), self._put(own, mesh, width)
+        first, structure = jax.tree.flatten(trees[0])
+        common = [kept(leaf) if constant(leaf) else None for leaf in first]
+        own = [
+            [leaf if c is None else None for leaf, c in zip(jax.tree.leaves(tree), common, strict=True)]
+            for tree in trees
+        ]
+        return jax.tree.unflatten(structure, common), jax.tree.unflatten(structure, self._put(own, mesh, width))
 
     def answer(self, calls: list[Call], width: int) -> list[Any]:
         """Each call's result. None if memory is short, or for one with a NaN, as NumPy can say what went wrong."""

@@ -28,7 +28,8 @@ def _names(cls: Any) -> tuple[list[str], ...]:
 
 
 def _flatten(node: Any) -> tuple[Any, ...]:
-    return tuple(tuple(getattr(node, name) for name in names) for names in _names(node.__class__))
+    (varying, constant), values = _names(node.__class__), vars(node).__getitem__
+    return tuple(map(values, varying)), tuple(map(values, constant))
 
 
 def _unflatten(cls: Any, fixed: Any, leaves: Any) -> Node:

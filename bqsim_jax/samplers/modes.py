@@ -49,6 +49,12 @@ def _separation(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.arccos(min(abs(cosine), 1.0)) / (sds + 1e-12))
 
 
+def best_cut(ordered: np.ndarray, fewest: int) -> int:
+    """How many sorted values lie left of the cut that leaves the least variance within its two sides."""
+    left = np.arange(fewest, len(ordered) - fewest + 1)
+    return int(left[np.argmax(np.cumsum(ordered - ordered.mean())[left - 1] ** 2 / (left * (len(ordered) - left)))])
+
+
 def _split(points: np.ndarray, fewest: int, gap: float) -> np.ndarray | None:
     """One side of the cleanest cut along the cluster's two widest axes, if a cut is clean enough."""
     count = len(points)
@@ -58,9 +64,7 @@ def _split(points: np.ndarray, fewest: int, gap: float) -> np.ndarray | None:
     for across in axes[1:3]:
         angles = _angles(points, axes[0], across)
         ordered = np.sort(angles)
-        left = np.arange(fewest, count - fewest + 1)
-        between = np.cumsum(ordered - ordered.mean())[left - 1] ** 2 / (left * (count - left))
-        side = angles <= ordered[left[np.argmax(between)] - 1]
+        side = angles <= ordered[best_cut(ordered, fewest) - 1]
         if fewest <= side.sum() <= count - fewest and _separation(points[side], points[~side]) > gap:
             return side
     return None

@@ -10,8 +10,9 @@ from bqsim_jax.model.constants import KERNEL_TOLERANCE
 from bqsim_jax.model.spec import Model, resolve
 from bqsim_jax.runtime.run import run_jobs
 from bqsim_jax.samplers import diagnostics
+from bqsim_jax.samplers.convergence import Verdict
 from bqsim_jax.samplers.settings import Settings
-from bqsim_jax.samplers.split_hmc import setup
+from bqsim_jax.samplers.split_hmc import driver, setup
 from bqsim_jax.samplers.split_hmc.chains import Chains
 from bqsim_jax.samplers.split_hmc.driver import warm_up
 from tests.tasks import codes, simulated, standardise, task_of, unit_index
@@ -27,6 +28,22 @@ def test_an_open_ended_run_converges_or_says_that_it_has_not():
     assert not starved.info["converged"]
     assert {"not_converged", "thin_tail"} <= codes(starved)
     assert starved.values["beta"].shape == draws.values["beta"].shape
+
+
+@pytest.mark.parametrize(
+    ("verdicts", "length", "warmup"),
+    [("nc", 1.5, 200), ("nnnc", 3, 200), ("pc", 1, 800), ("pppc", 2, 800), ("ppppc", 2, 1900), ("nnnnn", 4, 200)],
+)
+def test_a_run_grows_by_halves_and_is_tuned_again_once_for_each_doubling(monkeypatch, verdicts, length, warmup):
+    """Each look finds the run poor, nearly converged or converged. The budget allows 5 times the first length."""
+    kinds = {"p": Verdict(1.2, 10, 10), "n": Verdict(1.02, 300, 300), "c": Verdict(1.0, 900, 900)}
+    looks = map(kinds.get, verdicts)
+    monkeypatch.setattr(driver, "judge", lambda *_: next(looks))
+    monkeypatch.setattr(Chains, "effort", lambda *_: 1.0)
+    (draws,) = sample([simulated()], replace(PAPER, budget=5, largest_basis=24))
+    assert next(looks, None) is None and draws.values["sigma"].shape == (4, 500)
+    assert draws.info["sweeps"] - draws.info["warmup"] == 500 * length
+    assert draws.info["warmup"] == warmup
 
 
 def test_trajectories_diverge_and_say_so_when_the_gaussian_is_far_too_wide(monkeypatch):

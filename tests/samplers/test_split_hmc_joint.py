@@ -25,22 +25,24 @@ SIZE = 24
 ALL = ("beta", "gamma", "eta", "sigma", "lam")
 
 
-def make_components(gram, q, count):
-    """`count` unlike components, and with several also an unused slot."""
+def make_components(gram, q, count, strata=False):
+    """`count` unlike components, and with several also an unused slot. Strata differ in norm, not in direction."""
     rng, p, found = np.random.default_rng(1), len(gram), []
     for slot in range(count + (count > 1)):
-        direction = normalise(np.roll(np.r_[1.0, -0.4 * slot, np.zeros(p - 2)], slot), gram)
+        turn = 0 if strata else slot
+        direction = normalise(np.roll(np.r_[1.0, -0.4 * turn, np.zeros(p - 2)], turn), gram)
         rows = 0.5 * rng.normal(size=(3, p + SIZE + q))
         precision = rows.T @ rows + np.pad((2 + slot) * gram, (0, SIZE + q))
         mean = np.r_[direction, np.zeros(SIZE + q)]
         pull = precision @ mean + 0.2 * rng.normal(size=len(precision))
         root = (1 + 0.2 * slot) * np.array([[0.7, 0], [0.1, 0.4]])
-        hyper = np.array([-0.7, -0.1]) + 0.1 * slot, root, np.linalg.inv(root), np.log(np.linalg.det(root))
-        found.append(Component(mean, precision, pull, *hyper, 1.5, float(slot < count)))
+        centre = np.array([-2.0 + slot, -0.1]) if strata else np.array([-0.7, -0.1]) + 0.1 * slot
+        hyper = centre, root, np.linalg.inv(root), np.log(np.linalg.det(root))
+        found.append(Component(mean, precision, pull, *hyper, 0.5, 1.5, float(slot < count)))
     return Component(*map(np.array, zip(*found, strict=True)))
 
 
-def make_setup(problem, components, rough=False, warp=None):
+def make_setup(problem, components, rough=False, warp=None, strata=False):
     """A setup whose interval holds every row along every direction."""
     x, gram = problem.data.x, np.cov(problem.data.x.T)
     basis = Basis(np.zeros(len(gram)), np.sqrt(np.sum(x @ np.linalg.inv(gram) * x, axis=1).max()), SIZE)
@@ -48,8 +50,8 @@ def make_setup(problem, components, rough=False, warp=None):
     packed = pack(problem.posterior().with_index(basis=basis, stiffness=len(gram) + 3.0), "float64")
     # Two rows of padding are enough.
     posterior = replace(packed.posterior, loss=packed.posterior.loss.map_rows(lambda rows: rows[..., :8]))
-    tuning = {"fitted_sd": 0.5, "repeats": 2, "walk_share": 0.4}
-    tuning["components"] = make_components(gram, problem.data.z.shape[1], components)
+    tuning = {"repeats": 2, "walk_share": 0.4}
+    tuning["components"] = make_components(gram, problem.data.z.shape[1], components, strata)
     return packed._replace(posterior=posterior, features=tuple(own[..., :8] for own in packed.features), **tuning)
 
 
@@ -84,10 +86,10 @@ def local(setup, state, noise):
     return sweep.move_local(setup.posterior, state, noise)
 
 
-def joint_test(problem, move=whole_sweep, components=1, fused=True, rough=False, warp=None, **options):
+def joint_test(problem, move=whole_sweep, components=1, fused=True, rough=False, warp=None, strata=False, **options):
     """`fused` runs the move as a CPU does, and otherwise as an accelerator does."""
     move = one_kernel(move) if fused else move
-    x, (n, p), fixed = problem.data.x, problem.data.x.shape, make_setup(problem, components, rough, warp)
+    x, (n, p), fixed = problem.data.x, problem.data.x.shape, make_setup(problem, components, rough, warp, strata)
     mirror, slots, index = fixed.posterior.mirror("latent"), len(fixed.components.active), fixed.posterior.index
 
     def warped(t, xp=np):
@@ -163,6 +165,21 @@ def test_each_prior_with_weights_linear_terms_and_a_linear_mean(prior):
 @slow
 def test_jumps_between_components():
     joint_test(geweke.problem(p=3), jump, components=3, rounds=60).check("beta", "gamma", "jumps")
+
+
+@slow
+def test_jumps_between_strata_of_the_norm():
+    joint_test(geweke.problem(), jump, components=3, strata=True, rounds=60).check("beta", "gamma", "jumps")
+
+
+@slow
+def test_a_move_of_the_norm_that_ignores_the_claims_of_the_strata_is_caught(monkeypatch):
+    def unclaimed(setup, state):
+        return setup.posterior.log_prior(state.latent, state.hyper, state.scales, state.sigma)
+
+    monkeypatch.setattr(whitening, "log_prior", unclaimed)
+    outcome = joint_test(geweke.problem(), jump, components=3, strata=True, rounds=60)
+    assert outcome.worst > 2 * geweke.BOUND
 
 
 @slow

@@ -1,14 +1,15 @@
 """Warm-up adaptation: better Gaussians from the draws so far."""
 
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
-from bqsim_jax.approximate.direction import normalised
-from bqsim_jax.approximate.gaussian import Approximation, Gaussian, Quadratic, expand
+from bqsim_jax.approximate.direction import held, normalised, ridge, stiffness
+from bqsim_jax.approximate.gaussian import Approximation, Gaussian, Quadratic, expand, square_root, whiten
 from bqsim_jax.approximate.multistart import MOST_GAUSSIANS
 from bqsim_jax.model.arrays import Named
-from bqsim_jax.model.posterior import CHUNK
+from bqsim_jax.model.posterior import CHUNK, Posterior
 from bqsim_jax.samplers import modes
 
 # Gaussians may sit closer than modes: each then serves a part of one broad mode.
@@ -19,38 +20,88 @@ HYPER_MEMORY = 20
 # So is one of several indices, which trade against each other along curves.
 BROAD_ANGLE = 0.15
 BROAD_POINTS = 12
+# A Gaussian's mean is matched to the draws' at this many values of `hyper`, wherever the data give it this share of
+# its precision.
+MATCHED_POINTS, DATA_SHARE = 8, 0.2
+# A stratum of the norm needs this many draws. Fitted to fewer, strata do more harm than good.
+FEWEST_DRAWS = 120
 
 
-def _fit_cluster(found: Approximation, draws: Named) -> Gaussian:
-    posterior, old = found.posterior, found.gaussians[np.bincount(draws["label"].astype(int)).argmax()]
+def _matched(posterior: Posterior, near: Gaussian, hyper: np.ndarray) -> Quadratic:
+    """The likelihood, with its pull changed so that the approximation has the draws' mean (moment matching).
+
+    At an extreme tau the loss is a wall on one side, and its expansion misses that mean by some sds.
+    """
+    likelihood, step = near.likelihood, -(-len(hyper) // MATCHED_POINTS)
+    prior = ridge(posterior, near.mean, near.covariance.diagonal()), stiffness(posterior, likelihood)
+    some = hyper[np.argsort(hyper[:, 0])[step // 2 :: step]]
+    whitening = whiten(posterior, held(posterior, likelihood, near.mean, *prior), some)
+    axes, root = whitening.to_latent @ whitening.factor.mT, square_root(likelihood.precision)
+    error = near.mean - np.mean(whitening.centre[:, None] @ axes, axis=(0, 1))
+    shares, vectors = np.linalg.eigh(root @ np.mean(axes.mT @ axes, axis=0) @ root)
+    seen = root @ vectors[:, shares > DATA_SHARE]
+    return likelihood._replace(pull=likelihood.pull + seen @ (error @ seen / shares[shares > DATA_SHARE]))
+
+
+def _turned(posterior: Posterior, old: Gaussian, coefficients: np.ndarray) -> np.ndarray:
+    """Draws of one cluster, with each direction at sd 1 and on the side of the old Gaussian's."""
     gram, own = posterior.index.gram, posterior.blocks["coefficients"][0, "direction"]
-    points = normalised(posterior, draws["coefficients"])
+    points = normalised(posterior, coefficients)
     axis = modes.principal_axis(points[:, own])
     towards = gram @ axis * modes.signs(axis, gram @ posterior.direction(old.mean))
     points[points[:, own] @ towards < 0] *= posterior.mirror("coefficients")
     for k, _ in posterior.indices[1:]:
         sign = modes.signs(posterior.direction(points, k=k), gram @ posterior.direction(old.mean, k=k))
         points[sign < 0] *= posterior.mirror("coefficients", k)
-    mean, covariance = normalised(posterior, points.mean(axis=0)), np.cov(points.T)
+    return points
 
-    sigma = float(np.median(draws["sigma"]))
+
+def _fit(posterior: Posterior, old: Gaussian, points: np.ndarray, hyper: np.ndarray, sigma: float) -> Gaussian:
+    gram, own = posterior.index.gram, posterior.blocks["coefficients"][0, "direction"]
+    mean, covariance = normalised(posterior, points.mean(axis=0)), np.cov(points.T)
     curved = len(posterior.indices) > 1 or np.sum(covariance[own, own] * gram) > BROAD_ANGLE**2
     broad = curved and len(posterior.table) <= CHUNK
     points = points[:: -(-len(points) // BROAD_POINTS)] if broad else mean[None]
     parts = [expand(posterior, point, covariance / (1 + broad), 1e-3 * sigma) for point in points]
     likelihood = reduce(Quadratic.plus, [part.likelihood(sigma * len(parts)) for part in parts])
 
-    hyper = draws["hyper"]
     share = len(hyper) / (len(hyper) + HYPER_MEMORY)
     hyper_covariance = share * np.cov(hyper.T) + (1 - share) * old.hyper_covariance
     return Gaussian(mean, covariance, hyper.mean(axis=0), hyper_covariance, likelihood, sigma)
 
 
-def refit(found: Approximation, draws: Named) -> Approximation:
-    """A Gaussian for each cluster of pooled draws. Old ones that no draw came near are kept while there is room."""
+def _strata(log_norm: np.ndarray, count: int) -> list[np.ndarray]:
+    """The rows in each of at most so many ranges of the norm, by bisecting k-means."""
+    found = [np.argsort(log_norm)]
+    while len(found) < count and (large := [k for k, rows in enumerate(found) if len(rows) >= 2 * FEWEST_DRAWS]):
+        rows = found.pop(max(large, key=lambda k: len(found[k]) * log_norm[found[k]].var()))
+        found += np.split(rows, [modes.best_cut(log_norm[rows], FEWEST_DRAWS)])
+    return found
+
+
+def _fit_cluster(found: Approximation, draws: Named, strata: int) -> list[Gaussian]:
+    posterior, old = found.posterior, found.gaussians[np.bincount(draws["label"].astype(int)).argmax()]
+    points, gaussians = _turned(posterior, old, draws["coefficients"]), []
+    own, centre = posterior.blocks["coefficients"][0, "direction"], posterior.direction(points.mean(axis=0))
+    for rows in _strata(draws["hyper"][:, 0], strata):
+        hyper = draws["hyper"][rows]
+        near = _fit(posterior, old, points[rows], hyper, float(np.median(draws["sigma"][rows])))
+        # Strata share a direction, so that which of them claims a point depends on its `hyper` alone.
+        mean = np.r_[centre, near.mean[own.stop :]]
+        gaussians.append(replace(near, mean=mean, likelihood=_matched(posterior, near, hyper)))
+    return gaussians
+
+
+def refit(found: Approximation, draws: Named, stratify: bool) -> Approximation:
+    """A Gaussian for each cluster of pooled draws. Old ones that no draw came near are kept while there is room.
+
+    With `stratify`, any room that is left goes to strata of the norm within the largest cluster.
+    """
     points = modes.on_sphere(found.posterior.direction(draws["coefficients"]), found.posterior.index.gram)
     clusters = modes.clusters(points, draws["label"], GAP)[:MOST_GAUSSIANS]
-    gaussians = [_fit_cluster(found, {name: part[rows] for name, part in draws.items()}) for rows in clusters]
     visited = draws["label"][np.concatenate(clusters)]
-    gaussians += [each for label, each in enumerate(found.gaussians) if label not in visited]
-    return Approximation(found.posterior, gaussians[:MOST_GAUSSIANS])
+    unvisited = [each for label, each in enumerate(found.gaussians) if label not in visited]
+    spare, gaussians = stratify * (MOST_GAUSSIANS - len(clusters) - len(unvisited)), []
+    for k, rows in enumerate(clusters):
+        gaussians += _fit_cluster(found, {name: part[rows] for name, part in draws.items()}, 1 + spare * (k == 0))
+    return Approximation(found.posterior, (gaussians + unvisited)[:MOST_GAUSSIANS])

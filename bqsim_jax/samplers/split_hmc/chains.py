@@ -9,6 +9,7 @@ from bqsim_jax.approximate import domain
 from bqsim_jax.approximate.gaussian import Approximation
 from bqsim_jax.model.arrays import Named
 from bqsim_jax.runtime.jobs import Job, Program, Run
+from bqsim_jax.samplers import diagnostics
 from bqsim_jax.samplers.settings import Settings, starting_directions
 from bqsim_jax.samplers.split_hmc import adapt, noise, setup
 from bqsim_jax.samplers.split_hmc.cost import EASY_STEPS, Cost
@@ -20,6 +21,8 @@ LONG_BLOCK, SHORT_BLOCK, LARGE_N = 50, 10, 50_000
 GAIN, GAIN_DELAY = 4.0, 10.0
 # A brief run does not wait for the hyperparameters, so it moves them no more often than at this many steps.
 BRIEF_STEPS = 10
+# Under this many effective draws of the norm a sweep, one Gaussian does not serve its whole range.
+SLOW_NORM = 0.1
 # In a batch, a sweep has one of these numbers of leapfrog steps and of moves of `hyper`: the second if it would take
 # over FIXED_EXCESS times the first's steps. A call is of at most WIDE_BLOCKS.
 FIXED_COUNTS, FIXED_EXCESS, WIDE_BLOCKS = ((8, 1), (32, 3)), 1.5, 10
@@ -77,10 +80,11 @@ class Chains:
         rows = np.sqrt(max(1, n / setup.CHUNK_ROWS))  # large data are allowed more time, not n times more
         return max(1.0, float(rows * cost / easy.sweep(EASY_STEPS, easy.repeats(EASY_STEPS))))
 
-    def refit(self, trace: np.ndarray) -> None:
+    def refit(self, trace: np.ndarray, thin: int = 1) -> None:
         """Fit the Gaussians to a trace."""
         draws, old = self._split(np.concatenate(trace)), self.setup
-        self.found = adapt.refit(self.found, draws)
+        ess = diagnostics.ess(self._split(trace)["hyper"][..., :1])[0]
+        self.found = adapt.refit(self.found, draws, ess < SLOW_NORM * thin * len(draws["hyper"]))
         steps = min(draws["n_steps"].mean(), BRIEF_STEPS if self.settings.brief else np.inf)
         self.setup = setup.tune(old, self.found, steps)
         self.states = [setup.carry_over(state, old, self.setup) for state in self.states]

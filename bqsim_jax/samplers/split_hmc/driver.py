@@ -6,7 +6,7 @@ from bqsim_jax.approximate import domain
 from bqsim_jax.approximate.gaussian import Approximation
 from bqsim_jax.runtime.jobs import Job
 from bqsim_jax.samplers import independence
-from bqsim_jax.samplers.convergence import judge, lengthen
+from bqsim_jax.samplers.convergence import judge
 from bqsim_jax.samplers.identified import align_all
 from bqsim_jax.samplers.settings import Output, Settings
 from bqsim_jax.samplers.split_hmc.chains import Chains
@@ -42,25 +42,30 @@ def run(
     chains, count = Chains(found, settings, rngs, starts), settings.kept_draws(len(found.posterior.table))
     yield from warm_up(chains, settings.warmup_sweeps)
     trace = yield from chains.advance(count)
-    thin, bases = 1, 1
+    thin, bases, retune_from = 1, 1, 1.0
     while True:
-        values, stats = chains.read(trace)
+        # The trace grows by half of `count` at a time. Of its draws, `count` are judged and kept.
+        length = thin * trace.shape[1] / count
+        values, stats = chains.read(trace[:, np.arange(count) * trace.shape[1] // count])
         if bases < domain.MOST_BASES and chains.grow(values):
             bases += 1
             yield from warm_up(chains, max(settings.warmup_sweeps, 2 * SETTLING))
-            trace = yield from chains.advance(count * thin, thin)
+            trace = yield from chains.advance(trace.shape[1] * thin, thin)
             continue
         posterior = chains.found.posterior
         values, stats["mode"] = align_all(posterior, values, stats["mode"])
         verdict, suffices = judge(posterior, values, settings.brief), domain.suffices(chains.found, values)
+        poor = length >= retune_from and (verdict.rhat > POOR_RHAT or verdict.ess < POOR_ESS)
         # Dear sweeps spend the budget faster, and more sweeps cannot mend a basis that is too small.
-        spent = 2 * thin * chains.effort(stats["n_steps"].mean()) > settings.budget
+        spent = (2 * length if poor else length + thin / 2) * chains.effort(stats["n_steps"].mean()) > settings.budget
         if verdict.ends(settings) or spent or not suffices:
-            return Output(posterior, values, stats, *verdict.record(stats, chains.sweeps, thin, suffices))
-        if verdict.rhat > POOR_RHAT or verdict.ess < POOR_ESS:
-            chains.refit(trace)
+            info, notes = verdict.record(stats, chains.sweeps, thin, suffices)
+            return Output(posterior, values, stats, info | {"warmup": chains.sweeps - thin * trace.shape[1]}, notes)
+        if poor:
+            chains.refit(trace, thin)
             yield from chains.advance(2 * SETTLING, adapting=True)
-            trace = yield from chains.advance(2 * count * thin, 2 * thin)
+            trace, retune_from = (yield from chains.advance(trace.shape[1] * thin, thin)), 2 * length
         else:
-            trace = lengthen(trace, (yield from chains.advance(count * thin, thin)))
-        thin *= 2
+            trace = np.concatenate([trace, (yield from chains.advance(count // 2 * thin, thin))], axis=1)
+        if trace.shape[1] == 2 * count:
+            trace, thin = trace[:, 1::2], 2 * thin

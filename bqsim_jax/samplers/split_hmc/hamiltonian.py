@@ -8,7 +8,7 @@ from bqsim_jax.model.arrays import Named
 from bqsim_jax.samplers.metropolis import choose, metropolis
 from bqsim_jax.samplers.split_hmc.passes import loss_descent
 from bqsim_jax.samplers.split_hmc.state import Point, Setup
-from bqsim_jax.samplers.split_hmc.whitening import component, locate, log_density
+from bqsim_jax.samplers.split_hmc.whitening import component, locate, log_density, log_prior
 
 # Bounds the cost of a sweep.
 MOST_STEPS = 64
@@ -31,8 +31,9 @@ def _force(setup: Setup, point: Point, coordinates: Array, step: Array) -> Array
     """The gradient of the log posterior, slightly smoothed, in whitened coordinates."""
     state, (to_latent, factor, *_) = point.state, point.whitening
     latent = coordinates @ to_latent
-    descent = loss_descent(setup, factor @ latent, FORCE_BANDWIDTH * step * setup.fitted_sd, point.seen) / state.sigma
-    of_prior = jax.grad(setup.posterior.log_prior)(latent, state.hyper, state.scales, state.sigma)
+    bandwidth = FORCE_BANDWIDTH * step * component(setup, state).fitted_sd
+    descent = loss_descent(setup, factor @ latent, bandwidth, point.seen) / state.sigma
+    of_prior = jax.grad(lambda latent: log_prior(setup, state._replace(latent=latent)))(latent)
     return to_latent @ (descent @ factor + of_prior)
 
 

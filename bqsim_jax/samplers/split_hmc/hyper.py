@@ -9,7 +9,7 @@ from bqsim_jax.samplers.metropolis import choose, metropolis
 from bqsim_jax.samplers.split_hmc.cholesky import solve_left
 from bqsim_jax.samplers.split_hmc.noise import DEGREES, MOST_REPEATS
 from bqsim_jax.samplers.split_hmc.state import Point, Setup, State
-from bqsim_jax.samplers.split_hmc.whitening import component, locate, log_claims, log_density, whiten
+from bqsim_jax.samplers.split_hmc.whitening import claims, component, locate, log_density, whiten
 
 SHORTEST_WALK = 0.2
 # With several components, this share of proposals goes to one chosen at random.
@@ -73,9 +73,9 @@ def move_hyper(setup: Setup, point: Point, noise: Named) -> tuple[Point, Array]:
 
 
 def draw_label(setup: Setup, point: Point, noise: Named) -> Point:
-    """Draw the component given the direction. For a component's mirror image, mirror the index and link."""
+    """Draw the component given the direction and `hyper`. For a component's mirror image, mirror the index and link."""
     state, count = point.state, len(point.state.log_step)
-    cumulative = np.tri(2 * count) @ jnp.exp(log_claims(setup, state))
+    cumulative = np.tri(2 * count) @ claims(setup, state)
     pick = jnp.sum(cumulative <= noise["relabel"] * cumulative[-1]).astype(state.label.dtype)
     latent = state.latent * jnp.where(pick >= count, setup.posterior.mirror("latent"), 1)
     loss = jnp.where(pick == state.label, point.loss, jnp.nan)

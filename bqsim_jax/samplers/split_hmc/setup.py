@@ -40,7 +40,7 @@ def pack(posterior: Posterior, dtype: str) -> Setup:
     loss.weight.reshape(-1)[n:] = 0
     features = tuple(chunked(term.features(posterior.table)) for term in posterior.terms)
     packed = replace(posterior, terms=tuple(term.for_device() for term in posterior.terms), table=None, loss=loss)
-    return Setup(packed, features, np.int32(used), None, None, None, None)  # type: ignore[arg-type]
+    return Setup(packed, features, np.int32(used), None, None, None)  # type: ignore[arg-type]
 
 
 def _component(posterior: Posterior, gaussian: Gaussian, springs: np.ndarray, active: bool) -> Component:
@@ -59,7 +59,9 @@ def _component(posterior: Posterior, gaussian: Gaussian, springs: np.ndarray, ac
     duration = np.clip(DURATION * np.sqrt(excess * len(gram) / max(len(gram) - 1, 1)), DURATION, LONGEST_DURATION)
     root = HYPER_WIDENING * np.linalg.cholesky(gaussian.hyper_covariance)
     hyper = gaussian.hyper_mean, root, np.linalg.inv(root), np.log(root.diagonal()).sum()
-    return Component(mean, *held, *hyper, duration, float(active))
+    precision = gaussian.likelihood.precision
+    fitted_sd = np.sqrt(np.sum(gaussian.covariance * precision) / level_precision(posterior, precision))
+    return Component(mean, *held, *hyper, fitted_sd, duration, float(active))
 
 
 def tune(packed: Setup, found: Approximation, steps: float = 0.0) -> Setup:
@@ -68,13 +70,8 @@ def tune(packed: Setup, found: Approximation, steps: float = 0.0) -> Setup:
     springs = np.min([direction.stiffness(posterior, each.likelihood) for each in gaussians], axis=0)
     slots = range(1 if len(gaussians) == 1 else MOST_GAUSSIANS)
     components = [_component(posterior, gaussians[k % len(gaussians)], springs, k < len(gaussians)) for k in slots]
-    variances = (
-        np.sum(each.covariance * each.likelihood.precision) / level_precision(posterior, each.likelihood.precision)
-        for each in gaussians
-    )
     return packed._replace(
         posterior=direction.with_springs(packed.posterior, springs),
-        fitted_sd=np.sqrt(min(variances)),
         repeats=np.int32(Cost(len(posterior.table), len(gaussians[0].mean)).repeats(steps)),
         walk_share=np.float64(HARD_WALK_SHARE if steps > HARD_STEPS else WALK_SHARE),
         components=Component(*(np.array(column) for column in zip(*components, strict=True))),

@@ -8,7 +8,7 @@ from bqsim_jax.model.posterior import Posterior
 
 
 class Component(NamedTuple):
-    """A Gaussian approximation near one mode. It shapes proposals and never changes the posterior."""
+    """A Gaussian approximation of a mode or a stratum. It shapes proposals and never changes the posterior."""
 
     mean: Array  # of the coefficients, with each direction at sd 1
     precision: Array  # of the coefficients, without their normal priors
@@ -17,6 +17,7 @@ class Component(NamedTuple):
     hyper_root: Array  # a square root of their covariance ...
     hyper_whitener: Array  # ... its inverse ...
     hyper_log_volume: Array  # ... and its log determinant
+    fitted_sd: Array  # posterior sd of a typical fitted value
     duration: Array  # typical length of a trajectory
     active: Array  # 1, or 0 for an unused slot. Used slots come first
 
@@ -27,7 +28,6 @@ class Setup(NamedTuple):
     posterior: Posterior  # without its table, and with its loss in chunks
     features: tuple[Array, ...]  # for each term, (chunks, features, rows)
     chunks: Array  # how many chunks hold data
-    fitted_sd: Array  # posterior sd of a typical fitted value
     repeats: Array  # moves of `hyper` in a sweep
     walk_share: Array  # share of those that are random walks
     components: Component  # stacked along a first axis

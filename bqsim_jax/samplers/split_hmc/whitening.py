@@ -7,10 +7,12 @@ from jax import Array
 
 from bqsim_jax.approximate.gaussian import Whitening
 from bqsim_jax.samplers.split_hmc.cholesky import inverse_root, outside, solve_left
+from bqsim_jax.samplers.split_hmc.noise import DEGREES
 from bqsim_jax.samplers.split_hmc.passes import total_loss
 from bqsim_jax.samplers.split_hmc.state import Component, Point, Setup, State
 
 # A component's claim on a direction falls as (1 - cosine) to the minus this power: sharply, and at any scale.
+# It is also in proportion to the density of its Student t at `hyper`.
 CLAIM_POWER = 4
 CLAIM_FLOOR = 1e-9
 # A term of the link is left to its prior when the data's precision for it is under this share of the prior's.
@@ -23,20 +25,26 @@ def component(setup: Setup, state: State) -> Component:
     return jax.tree.map(lambda stack: stack[state.label if len(stack) > 1 else 0], setup.components)
 
 
-def log_claims(setup: Setup, state: State) -> Array:
-    """Log probability of each component, and then of each one's mirror image, given the leading direction."""
-    posterior = setup.posterior
+def claims(setup: Setup, state: State) -> Array:
+    """The probability of each component, and then of each mirror image, given the leading direction and `hyper`."""
+    posterior, near = setup.posterior, setup.components
     cosine = setup.directions @ (posterior.index.gram @ posterior.direction(state.latent, "latent"))
     distance = jnp.maximum(1 - jnp.concatenate([cosine, -cosine]), CLAIM_FLOOR)
-    claim = jnp.tile(setup.components.active, 2) / distance**CLAIM_POWER
-    return jnp.log(claim / claim.sum())
+    here = jnp.sum(near.hyper_whitener * (state.hyper - near.hyper_mean)[:, None], axis=-1)
+    of_hyper = -near.hyper_log_volume - (len(state.hyper) + DEGREES) / 2 * jnp.log(DEGREES + jnp.sum(here**2, axis=-1))
+    claim = jnp.tile(near.active * jnp.exp(of_hyper), 2) / distance**CLAIM_POWER
+    return claim / claim.sum()
+
+
+def log_prior(setup: Setup, state: State) -> Array:
+    """The log prior given sigma, with the probability of the label."""
+    value = setup.posterior.log_prior(state.latent, state.hyper, state.scales, state.sigma)
+    return value + jnp.log(claims(setup, state)[state.label]) if len(state.log_step) > 1 else value
 
 
 def log_density(setup: Setup, point: Point) -> Array:
-    """The log posterior given sigma, with the probability of the label."""
-    state = point.state
-    value = setup.posterior.log_prior(state.latent, state.hyper, state.scales, state.sigma) - point.loss / state.sigma
-    return value + log_claims(setup, state)[state.label] if len(state.log_step) > 1 else value
+    """The same with the log likelihood."""
+    return log_prior(setup, point.state) - point.loss / point.state.sigma
 
 
 def whiten(setup: Setup, state: State) -> tuple[Whitening, tuple[Array, ...]]:

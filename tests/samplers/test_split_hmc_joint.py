@@ -35,8 +35,8 @@ def make_components(gram, q, count, strata=False):
         precision = rows.T @ rows + np.pad((2 + slot) * gram, (0, SIZE + q))
         mean = np.r_[direction, np.zeros(SIZE + q)]
         pull = precision @ mean + 0.2 * rng.normal(size=len(precision))
-        root = (1 + 0.2 * slot) * np.array([[0.7, 0], [0.1, 0.4]])
-        centre = np.array([-2.0 + slot, -0.1]) if strata else np.array([-0.7, -0.1]) + 0.1 * slot
+        root = (1 + 0.2 * slot) * np.array([[0.25 if strata else 0.7, 0], [0.1, 0.4]])
+        centre = np.array([-1.5 + 0.5 * slot, -0.1]) if strata else np.array([-0.7, -0.1]) + 0.1 * slot
         hyper = centre, root, np.linalg.inv(root), np.log(np.linalg.det(root))
         found.append(Component(mean, precision, pull, *hyper, 0.5, 1.5, float(slot < count)))
     return Component(*map(np.array, zip(*found, strict=True)))
@@ -169,7 +169,9 @@ def test_jumps_between_components():
 
 @slow
 def test_jumps_between_strata_of_the_norm():
-    joint_test(geweke.problem(), jump, components=3, strata=True, rounds=60).check("beta", "gamma", "jumps")
+    joint_test(geweke.problem(), jump, components=3, strata=True, chains=16_000, rounds=25).check(
+        "beta", "gamma", "jumps"
+    )
 
 
 @slow
@@ -178,7 +180,7 @@ def test_a_move_of_the_norm_that_ignores_the_claims_of_the_strata_is_caught(monk
         return setup.posterior.log_prior(state.latent, state.hyper, state.scales, state.sigma)
 
     monkeypatch.setattr(whitening, "log_prior", unclaimed)
-    outcome = joint_test(geweke.problem(), jump, components=3, strata=True, rounds=60)
+    outcome = joint_test(geweke.problem(), jump, components=3, strata=True, chains=16_000, rounds=25)
     assert outcome.worst > 2 * geweke.BOUND
 
 

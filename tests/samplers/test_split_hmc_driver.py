@@ -92,11 +92,14 @@ def test_pure_noise_has_no_direction_and_a_signal_has_one():
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["paper", "calibrated"])
 def test_two_directions_that_fit_equally_well_get_half_the_draws_each(model):
-    """Each row comes twice, with its predictors swapped, so the posterior is symmetric in the two."""
+    """Each row comes twice, with its predictors swapped, so the posterior is symmetric in the two.
+
+    The paper's link takes 128 terms here, so an open-ended run spends its budget before the modes are sure to mix.
+    """
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (80, 2))
     y = np.tile(np.sum(np.cos(6 * x), axis=1) + 0.1 * rng.normal(size=80), 2)
-    (draws,) = sample([task_of(np.r_[x, x[:, ::-1]], y)], Settings(resolve(model)))
+    (draws,) = sample([task_of(np.r_[x, x[:, ::-1]], y)], Settings(resolve(model), draws=2000))
     assert "modes" in codes(draws) and draws.info["modes_mixed"]
     directions = np.abs([mode["direction"] for mode in draws.info["modes"]])
     assert np.all(directions.max(axis=0) > 0.95)  # a mode along each predictor

@@ -10,8 +10,9 @@ from bqsim_jax.model.constants import KERNEL_TOLERANCE
 from bqsim_jax.model.spec import Model, resolve
 from bqsim_jax.runtime.run import run_jobs
 from bqsim_jax.samplers import diagnostics
+from bqsim_jax.samplers.convergence import Verdict
 from bqsim_jax.samplers.settings import Settings
-from bqsim_jax.samplers.split_hmc import setup
+from bqsim_jax.samplers.split_hmc import driver, setup
 from bqsim_jax.samplers.split_hmc.chains import Chains
 from bqsim_jax.samplers.split_hmc.driver import warm_up
 from tests.tasks import codes, simulated, standardise, task_of, unit_index
@@ -27,6 +28,22 @@ def test_an_open_ended_run_converges_or_says_that_it_has_not():
     assert not starved.info["converged"]
     assert {"not_converged", "thin_tail"} <= codes(starved)
     assert starved.values["beta"].shape == draws.values["beta"].shape
+
+
+@pytest.mark.parametrize(
+    ("verdicts", "length", "warmup"),
+    [("nc", 1.5, 200), ("nnnc", 3, 200), ("pc", 1, 800), ("pppc", 2, 800), ("ppppc", 2, 1900), ("nnnnn", 4, 200)],
+)
+def test_a_run_grows_by_halves_and_is_tuned_again_once_for_each_doubling(monkeypatch, verdicts, length, warmup):
+    """Each look finds the run poor, nearly converged or converged. The budget allows 5 times the first length."""
+    kinds = {"p": Verdict(1.2, 10, 10), "n": Verdict(1.02, 300, 300), "c": Verdict(1.0, 900, 900)}
+    looks = map(kinds.get, verdicts)
+    monkeypatch.setattr(driver, "judge", lambda *_: next(looks))
+    monkeypatch.setattr(Chains, "effort", lambda *_: 1.0)
+    (draws,) = sample([simulated()], replace(PAPER, budget=5, largest_basis=24))
+    assert next(looks, None) is None and draws.values["sigma"].shape == (4, 500)
+    assert draws.info["sweeps"] - draws.info["warmup"] == 500 * length
+    assert draws.info["warmup"] == warmup
 
 
 def test_trajectories_diverge_and_say_so_when_the_gaussian_is_far_too_wide(monkeypatch):
@@ -75,11 +92,14 @@ def test_pure_noise_has_no_direction_and_a_signal_has_one():
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["paper", "calibrated"])
 def test_two_directions_that_fit_equally_well_get_half_the_draws_each(model):
-    """Each row comes twice, with its predictors swapped, so the posterior is symmetric in the two."""
+    """Each row comes twice, with its predictors swapped, so the posterior is symmetric in the two.
+
+    The paper's link takes 128 terms here, so an open-ended run spends its budget before the modes are sure to mix.
+    """
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (80, 2))
     y = np.tile(np.sum(np.cos(6 * x), axis=1) + 0.1 * rng.normal(size=80), 2)
-    (draws,) = sample([task_of(np.r_[x, x[:, ::-1]], y)], Settings(resolve(model)))
+    (draws,) = sample([task_of(np.r_[x, x[:, ::-1]], y)], Settings(resolve(model), draws=2000))
     assert "modes" in codes(draws) and draws.info["modes_mixed"]
     directions = np.abs([mode["direction"] for mode in draws.info["modes"]])
     assert np.all(directions.max(axis=0) > 0.95)  # a mode along each predictor

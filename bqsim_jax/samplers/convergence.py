@@ -50,10 +50,14 @@ class Verdict(NamedTuple):
             return self.converged
         return self.rhat <= LARGEST_RHAT - RHAT_MARGIN and self.least_ess >= SMALLEST_ESS * ESS_MARGIN
 
-    def record(self, stats: Named, sweeps: int, thin: int, basis_suffices: bool) -> tuple[dict[str, Any], list]:
+    def record(self, stats: Named, sweeps: int, thin: float, basis_suffices: bool) -> tuple[dict[str, Any], list]:
         """The `info` and the `notes` of a run whose chains each made this many sweeps."""
         info = self._asdict() | {"rhat": min(self.rhat, LARGEST_REPORTED_RHAT), "converged": self.converged}
-        info |= {"sweeps": sweeps, "warmup": sweeps - thin * stats["mode"].shape[1], "basis_suffices": basis_suffices}
+        info |= {
+            "sweeps": sweeps,
+            "warmup": sweeps - round(thin * stats["mode"].shape[1]),
+            "basis_suffices": basis_suffices,
+        }
         heaviest = stats["mode"] == 0
         info["modes_mixed"] = bool(heaviest.all() or diagnostics.ess(1.0 * heaviest[..., None])[0] >= MODE_ESS)
         notes = []

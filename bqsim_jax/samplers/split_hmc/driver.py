@@ -59,8 +59,7 @@ def run(
         # Dear sweeps spend the budget faster, and more sweeps cannot mend a basis that is too small.
         spent = (2 * length if poor else length + thin / 2) * chains.effort(stats["n_steps"].mean()) > settings.budget
         if verdict.ends(settings) or spent or not suffices:
-            info, notes = verdict.record(stats, chains.sweeps, thin, suffices)
-            return Output(posterior, values, stats, info | {"warmup": chains.sweeps - thin * trace.shape[1]}, notes)
+            return Output(posterior, values, stats, *verdict.record(stats, chains.sweeps, length, suffices))
         if poor:
             chains.refit(trace, thin)
             yield from chains.advance(2 * SETTLING, adapting=True)

@@ -15,13 +15,15 @@ from bqsim_jax.runtime import cache, machine
 from bqsim_jax.runtime.fusion import fusing, will_fuse
 from bqsim_jax.runtime.jobs import Program
 
+# Operations run one at a time. Otherwise batched LAPACK calls can take all of XLA's threads, and wait for ever for more.
+IN_TURN = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # Each is used if this XLA knows it. The first three keep a chain on one thread, so that its sums do not depend on the
 # number of cores. The others make a sweep, and compilation, quicker.
 CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    **IN_TURN,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters" if jax.__version_info__ < (0, 12) else "xla_cpu_use_new_xtile_lowering": False,
 }
@@ -128,7 +130,8 @@ def for_batch(over: Callable[..., Any], program: Program, common: Any, own: Any,
     arguments, lanes = (common, own, *others), jax.tree.leaves(others or own)[0].sharding
 
     def make() -> Any:
-        return jax.jit(partial(over, program), out_shardings=lanes).lower(*arguments).compile()
+        lowered = jax.jit(partial(over, program), out_shardings=lanes).lower(*arguments)
+        return _compile_for_cpu(lowered, IN_TURN) if devices[0].platform == "cpu" else lowered.compile()
 
     devices = list(lanes.mesh.devices.flat)
     return _once((*signature(program, *arguments), tuple(devices), lanes.mesh.devices.shape), devices, make)

@@ -11,6 +11,7 @@ from bqsim_jax.runtime import cache, devices, lanes, programs
 from bqsim_jax.runtime.jobs import Program, Run
 from bqsim_jax.runtime.run import run_jobs
 from bqsim_jax.runtime.stages import stage
+from tests.runtime.test_run import in_new_process
 
 
 @stage
@@ -78,6 +79,25 @@ def test_a_nan_on_the_device_becomes_the_hosts_error_and_every_job_is_closed(cal
     with pytest.raises(ValueError, match="negative"):
         run_jobs([job(number) for number in (2, 3, 4, -5, 6, 7, 8, 9)])
     assert len(closed) == 8
+
+
+def test_independent_factorisations_in_a_wide_program_do_not_deadlock_a_cpu():
+    """In jaxlib 0.10 they do, on two cores, if XLA is left to run them side by side."""
+    code = """
+        import faulthandler, os, numpy as np
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+        import jax.numpy as jnp
+        from bqsim_jax.runtime import lanes, machine, run, stages
+        faulthandler.dump_traceback_later(90, exit=True)
+        both = stages.Stage(lambda *pair: [jnp.linalg.solve(a @ a, a) @ a for a in pair])
+        matrices = 9 * np.eye(24) + np.random.default_rng(0).normal(size=(256, 2, 24, 24))
+        for _ in range(20):
+            with run.one_blas_thread(True):
+                found = lanes.Lanes(machine.cpus()).answer([stages.Call(both, tuple(each)) for each in matrices], 256)
+        print(np.abs(np.array(found) - np.eye(24)).max())
+    """
+    assert float(in_new_process(code)) < 1e-9
 
 
 def count(shared, state, noise, step):

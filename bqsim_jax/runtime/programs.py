@@ -15,7 +15,7 @@ from bqsim_jax.runtime import cache, machine
 from bqsim_jax.runtime.fusion import fusing, will_fuse
 from bqsim_jax.runtime.jobs import Program
 
-# Operations run one at a time. Otherwise batched LAPACK calls can take all of XLA's threads, and wait for ever for more.
+# Operations run one at a time, or batched LAPACK calls can take all of XLA's threads and wait for ever for more.
 IN_TURN = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # Each is used if this XLA knows it. The first three keep a chain on one thread, so that its sums do not depend on the
 # number of cores. The others make a sweep, and compilation, quicker.

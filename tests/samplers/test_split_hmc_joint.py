@@ -201,7 +201,7 @@ def test_a_whitening_that_is_kept_between_sweeps_is_the_one_that_would_be_made_a
             return point, (point, whitening.start(setup, point.state), remade)
 
         first = whitening.unplaced(setup, jax.tree.map(jnp.asarray, state))
-        kept, fresh, remade = jax.device_get(jax.lax.scan(step, first, jax.random.split(jax.random.key(0), 200))[1])
+        kept, fresh, remade = jax.device_get(jax.lax.scan(step, first, jax.random.split(jax.random.key(0), 600))[1])
     assert 10 < remade.sum() < 190
     for one, other in zip(jax.tree.leaves(kept), jax.tree.leaves(fresh), strict=True):
         np.testing.assert_allclose(one, other, atol=1e-8)

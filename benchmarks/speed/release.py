@@ -82,7 +82,10 @@ def main(quick: bool) -> None:
         workers = {
             version: stack.enter_context(
                 subprocess.Popen(
-                    [sys.executable, "-c", WORKER], cwd=root, env=os.environ | {"PYTHONPATH": root}, **pipes
+                    [sys.executable, "-W", "ignore", "-c", WORKER],
+                    cwd=root,
+                    env=os.environ | {"PYTHONPATH": root},
+                    **pipes,
                 )
             )
             for version, root in (("now", str(ROOT)), ("release", folder))

@@ -5,8 +5,7 @@ and can be expanded to second order.
 """
 
 from dataclasses import dataclass
-from functools import cache, reduce
-from operator import add
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ POOLED_SHARE = 0.2
 # A precision's diagonal grows by this share, which is more than rounding can take from it.
 ROUNDING = 1e-13
 PROBES = 16  # fixed points that stand for a Gaussian
+MOST_GAUSSIANS = 4  # of one posterior
 
 
 class Quadratic(NamedTuple):
@@ -141,8 +141,7 @@ def expand(posterior: Posterior, mean: Array, covariance: Array, noise_sd: Array
         curvature = weight * curvature
         pooled = weight**2 * curvature.sum() / (weight @ weight)
         precision = (gradients * (curvature + POOLED_SHARE * (pooled - curvature))) @ gradients.T
-        return variance, weight @ part.loss.expected(fitted, variance), gradients @ (weight * score), precision
+        return [variance], weight @ part.loss.expected(fitted, variance), gradients @ (weight * score), precision
 
-    variances, *others = zip(*posterior.over_chunks(parts), strict=True)
-    loss, descent, precision = (reduce(add, each) for each in others)
+    variances, loss, descent, precision = posterior.sum_chunks(parts)
     return Expansion(loss, Quadratic.around(mean, descent, precision), namespace(mean).concatenate(variances))

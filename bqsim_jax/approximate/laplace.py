@@ -14,6 +14,7 @@ from bqsim_jax.runtime.stages import stage
 # Newton steps at most. The hyperparameters are chosen before the first, and from a cold start again before this one.
 MOST_STEPS, RENEWAL = 14, 4
 LENGTHS = (1.0, 0.5, 0.2, 0.05)  # of a step, in the order in which they are tried
+ARMIJO = 0.2  # a step is taken if it gains this share of what the expansion promises
 # Steps end once the next would gain less log density than this.
 SMALL_GAIN = 0.15
 # The first steps smooth the loss over a good part of the residuals' spread; this factor then takes that away.
@@ -65,7 +66,7 @@ def _line_search(
     posterior: Posterior, at: _Point, aim: tuple[Array, Array], gain: Array, expansion: Expansion, ridge: Array
 ) -> tuple[Array, Array]:
     """The mean and the dual, as far towards the aim as lowers the energy."""
-    xp, enough = namespace(gain), expansion.loss / at.sigma + 0.5 * ridge @ at.mean**2
+    xp, before = namespace(gain), expansion.loss / at.sigma + 0.5 * ridge @ at.mean**2
 
     def attempt(number: Array, best: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
         length = xp.array(LENGTHS)[number]
@@ -77,10 +78,8 @@ def _line_search(
 
         energy = sum(posterior.over_chunks(summed)) / at.sigma
         energy += 0.5 * ((mean - at.mean) @ (at.dual + dual) + ridge @ mean**2)
-        worse = energy >= best[0]
-        return branch(worse, lambda: best, lambda: (energy, mean, dual)), worse | (
-            energy < enough - 0.2 * length * gain
-        )
+        worse, sufficient = energy >= best[0], energy < before - ARMIJO * length * gain
+        return branch(worse, lambda: best, lambda: (energy, mean, dual)), worse | sufficient
 
     return iterate(xp, attempt, (np.inf, at.mean, at.dual), len(LENGTHS))[1:]
 

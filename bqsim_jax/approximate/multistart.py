@@ -13,7 +13,6 @@ from bqsim_jax.model.constants import HEAVY_RATIO, ROUGH_SIZE
 from bqsim_jax.model.index import normalise
 from bqsim_jax.model.posterior import Posterior
 
-MOST_GAUSSIANS = 4
 # How far, in log likelihood and then in log mass, a rival direction may trail the best and still be followed.
 SCORE_GAP = 14.0
 EVIDENCE_GAP = 7.0
@@ -67,7 +66,7 @@ def approximate(posterior: Posterior, largest_basis: int, may_warp: bool = False
     """Search for directions, take Newton steps from each, and choose a basis for the best."""
     index, loss, size = posterior.index, posterior.loss, min(domain.SIZES[0], largest_basis)
     beside = np.hstack([posterior.z[:, :0], *(term.features(posterior.table).T for term in posterior.terms[1:])])
-    found = search(posterior.x, loss.y, beside, loss.weight, loss.tau, MOST_GAUSSIANS, index.prior.has_local)
+    found = search(posterior.x, loss.y, beside, loss.weight, loss.tau, index.prior.has_local)
     directions = normalise(found.directions[found.scores > -SCORE_GAP], index.gram)
     if may_warp:
         posterior = posterior.with_index(basis=warps.of_rows(posterior, directions[0]))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bqsim_jax.approximate.gaussian import MOST_GAUSSIANS
 from bqsim_jax.model import chebyshev
 from bqsim_jax.model.arrays import Array, branch, iterate, namespace, put
 from bqsim_jax.model.index import normalise
@@ -16,7 +17,7 @@ from bqsim_jax.runtime.stages import stage
 
 MOST_ROWS = 1500  # enough to see any direction that a polynomial can
 RANDOM_DIRECTIONS = 48
-REFINED, MOST_CANDIDATES = 10, 4
+REFINED = 10
 # Terms of the polynomials: few find broad shapes from afar, and many see a link that oscillates.
 FEW_TERMS, MANY_TERMS = 4, 12
 # Directions closer than this cosine count as one.
@@ -186,15 +187,13 @@ def _ranked(x: Array, y: Array, weight: Array, tau: Array, normal: Array, *, spa
     strong = (p < n / 8) & (by_line > LINEAR_SHARE * by_best) & (by_best > 0)
     directions = xp.concatenate([directions, xp.where(strong, trend, directions[losses.argmin()])])
     losses = xp.append(losses, losses.min() * (1 + 1e-9))
-    kept = _distinct(directions, losses, gram, MOST_CANDIDATES)
+    kept = _distinct(directions, losses, gram, MOST_GAUSSIANS)
     scores, spare = -n * xp.log(losses[kept] + 1e-9), (kept == kept[0]) & (np.arange(len(kept)) > 0)
     return Candidates(directions[kept], xp.where(spare, -np.inf, scores - scores[0]))
 
 
-def search(
-    x: np.ndarray, y: np.ndarray, z: np.ndarray, weight: np.ndarray, tau: float, most: int, sparse: bool
-) -> Candidates:
-    """Up to `most` promising directions for the tau-th quantile. With `sparse`, prefer those with few predictors."""
+def search(x: np.ndarray, y: np.ndarray, z: np.ndarray, weight: np.ndarray, tau: float, sparse: bool) -> Candidates:
+    """The promising directions for the tau-th quantile. With `sparse`, prefer those with few predictors."""
     rng, p = np.random.default_rng(0), x.shape[1]
     if len(y) > MOST_ROWS:
         rows = rng.choice(len(y), MOST_ROWS, replace=False)
@@ -203,4 +202,4 @@ def search(
         y = y - z @ np.linalg.lstsq(np.c_[z, x], y, rcond=None)[0][: z.shape[1]]
     normal = rng.standard_normal((RANDOM_DIRECTIONS + min(40 * p, 400) if p > 1 else 1, p))
     directions, scores = _ranked(x, y, weight, float(tau), normal, sparse=sparse)
-    return Candidates(*(each[scores != -np.inf][:most] for each in (directions, scores)))
+    return Candidates(*(each[scores != -np.inf] for each in (directions, scores)))

@@ -19,7 +19,7 @@ from bqsim_jax.model import constants as c
 from bqsim_jax.model.arrays import Array, namespace
 from bqsim_jax.model.losses import CompositeLoss, Loss, SmoothedCheckLoss
 from bqsim_jax.model.posterior import Posterior
-from bqsim_jax.runtime.stages import answered_by, stage
+from bqsim_jax.runtime.stages import on_host, stage
 
 
 def weighted_quantile(values: Array, tau: Array, weights: Array) -> Array:
@@ -125,5 +125,5 @@ def learn(
     """
     posterior, gaussians = pilot
     rich = richness(posterior, posterior.direction(gaussians[0].mean), np.minimum(given.weight * counts, 1))
-    with nullcontext() if groups is None else answered_by(None):  # clusters have no fixed shapes
+    with nullcontext() if groups is None else on_host():  # clusters have no fixed shapes
         return _learn(posterior, gaussians, given, counts, groups, least_window, levels, rich=rich)

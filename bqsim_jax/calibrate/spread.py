@@ -34,9 +34,8 @@ def _limited(columns: Array, weight: Array) -> Array:
 def richness(posterior: Posterior, direction: np.ndarray, weight: np.ndarray) -> tuple[int, bool]:
     """What the rows can bear: how many blocks of finer shapes along the index, and whether trends across it."""
     most = min(weight.sum() / ROWS_EACH, len(np.unique(posterior.x @ direction)) - 3)
-    return sum(bool(own[-1] <= most) for own in FREQUENCIES), bool(
-        0 < posterior.table.shape[1] - 1 <= weight.sum() / 10
-    )
+    across = 0 < posterior.table.shape[1] - 1 <= weight.sum() / 10
+    return sum(bool(own[-1] <= most) for own in FREQUENCIES), bool(across)
 
 
 def _feature_blocks(posterior: Posterior, direction: Array, weight: Array, rich: tuple[int, bool]) -> list[tuple]:
@@ -52,11 +51,16 @@ def _feature_blocks(posterior: Posterior, direction: Array, weight: Array, rich:
     blocks = [(along, EVIDENCE_SDS), (along**2, EVIDENCE_SDS)]
     blocks += [(xp.cos(np.pi * rank * np.array(own)), SHAPE_SDS) for own in FREQUENCIES[: rich[0]]]
     if rich[1]:
-        across = (x - xp.outer(index, posterior.index.gram @ direction))[
-            :, others + (others >= abs(direction).argmax())
-        ]
-        blocks.append((_limited(xp.hstack([across, posterior.z]), weight), EVIDENCE_SDS))
+        across = x - xp.outer(index, posterior.index.gram @ direction)
+        independent = across[:, others + (others >= abs(direction).argmax())]  # all columns but the index's largest
+        blocks.append((_limited(xp.hstack([independent, posterior.z]), weight), EVIDENCE_SDS))
     return blocks
+
+
+def _shrunk(slopes: Array, variance: Array, sds: float) -> Array:
+    """Positive-part James-Stein shrinkage, to zero unless the chi-squared is this many sds above its mean."""
+    chance = len(slopes) + sds * np.sqrt(2 * len(slopes))
+    return slopes * (1 - chance / namespace(slopes).maximum(slopes @ slopes / (variance + 1e-12), chance))
 
 
 def spread(
@@ -98,14 +102,9 @@ def spread(
 
     start: tuple[Array, ...] = 0 * slopes, slopes, residual, 0.0, 0.0
     centre, slopes, _, variance, precision = iterate(xp, refit, start, SPREAD_STEPS)
-    first, shrunk = 1, [np.zeros(1)]
-    for block, sds in blocks:
-        own, chance = (
-            slopes[first : (first := first + block.shape[1])],
-            block.shape[1] + sds * np.sqrt(2 * block.shape[1]),
-        )
-        shrunk.append(own * (1 - chance / xp.maximum(own @ own / (variance * rows_per_draw + 1e-12), chance)))
+    parts = xp.split(slopes[1:], np.cumsum([block.shape[1] for block, _ in blocks[:-1]]))
+    shrunk = [_shrunk(own, variance * rows_per_draw, sds) for own, (_, sds) in zip(parts, blocks, strict=True)]
     # Where the centre is known better than the pilot, taking it away leaves the purer noise.
     error = design.shape[1] * rows_per_draw / precision
     taken = (middle + design @ (whitener @ centre)) / (1 + error / typical) ** 2
-    return taken, design @ (whitener @ xp.concatenate(shrunk))
+    return taken, design @ (whitener @ xp.concatenate([np.zeros(1), *shrunk]))

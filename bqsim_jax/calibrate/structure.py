@@ -68,10 +68,9 @@ def add_index(found: Approximation, allowed: range, groups: np.ndarray | None, l
         return None
     loss, residual = posterior.loss, residuals(posterior, found.gaussians[0], None).own
     weight = loss.weight / loss.weight.mean()
-    starts = search(
-        posterior.x, residual / (residual.std() + 1e-300), posterior.z[:, :0], weight, loss.tau, CANDIDATES, False
-    )
-    tried = [_with_index(found, start, largest) for start in normalise(starts.directions, posterior.index.gram)]
+    starts = search(posterior.x, residual / (residual.std() + 1e-300), posterior.z[:, :0], weight, loss.tau, False)
+    directions = normalise(starts.directions[:CANDIDATES], posterior.index.gram)
+    tried = [_with_index(found, start, largest) for start in directions]
     repeats, after, best = min((not _distinct(each), left_out_loss(each, groups), k) for k, each in enumerate(tried))
     gain = left_out_loss(found, groups) - after
     if count >= allowed[0] and (repeats or gain < c.INDEX_GAIN + c.INDEX_GAIN_EACH * p):

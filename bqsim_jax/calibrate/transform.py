@@ -61,7 +61,7 @@ def choose_transform(
         return None
     axes, left = x[:, list(curved)].T, ranks - ranks.mean()
     for _ in range(indices):
-        index = x @ search(x, left / (left.std() + 1e-300), x[:, :0], weights, 0.5, 1, False).directions[0]
+        index = x @ search(x, left / (left.std() + 1e-300), x[:, :0], weights, 0.5, False).directions[0]
         hats = _hats(axes := np.vstack([axes, index]))
         left = ranks - hats @ (_smoother(hats, weights) @ ranks)
     kept = (hats @ (_smoother(hats, weights) @ censored) < CENSORED_SHARE) & ~censored & (y > 0)

@@ -17,7 +17,7 @@ from bqsim_jax.data.ties import Limits, point_masses, untied
 from bqsim_jax.model.constants import MOST_INDICES
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.spec import Model, build
-from bqsim_jax.runtime.stages import answered_by
+from bqsim_jax.runtime.stages import on_host
 from bqsim_jax.samplers.settings import Settings
 
 
@@ -122,7 +122,7 @@ class Task:
         if structure == Structure() or self.levels:
             return at(float(self.tau))
         # The median shows the structure best, so each tau starts from it. A job must not pause while it has the lock.
-        with self.family.lock, answered_by(None):
+        with self.family.lock, on_host():
             if settings not in self.family.medians:
                 self.family.medians[settings] = at(0.5)
         median = self.family.medians[settings]

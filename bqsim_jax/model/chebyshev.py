@@ -80,9 +80,12 @@ def basis(s: Array, size: int) -> Array:
     last = 1
     while last < size - 1:  # T_{k+j} = 2 T_k T_j - T_{k-j} doubles the terms known
         count = min(last, size - 1 - last)
-        new = xp.multiply(terms[1 : count + 1], 2 * terms[last], *[terms[last + 1 : last + count + 1]] * (xp is np))
-        new -= terms[last - count : last][::-1]  # NumPy works in place
-        terms = terms if xp is np else xp.concatenate([terms, new])
+        lower, mirrored, twice = terms[1 : count + 1], terms[last - count : last][::-1], 2 * terms[last]
+        if xp is np:
+            new = np.multiply(lower, twice, out=terms[last + 1 : last + count + 1])
+            new -= mirrored
+        else:
+            terms = xp.concatenate([terms, lower * twice - mirrored])
         last += count
     return terms[:size]
 

@@ -13,7 +13,7 @@ from bqsim_jax.model.arrays import Array, namespace
 from bqsim_jax.model.axes import Axes
 from bqsim_jax.runtime.forks import jax_is_usable
 from bqsim_jax.runtime.jobs import Program
-from bqsim_jax.runtime.machine import cpus
+from bqsim_jax.runtime.machine import cpus, reuse_freed_memory
 
 BLOCK_CELLS = 2**15  # draws times points that NumPy evaluates at once, so that the recurrence stays in cache
 TILE, MEAN_TILE = (500, 128), (500, 512)  # the draws and points of the two compiled shapes
@@ -23,13 +23,12 @@ WORTH_COMPILING = 8_000_000
 NEGLIGIBLE = 1e-13  # a term this small, relative to the largest
 
 _compiling = ContextVar("compiling", default=False)
-# Once glibc has seen so large a block freed, it keeps one chunk's memory for the next, and saves the page faults.
-np.empty(30 * 2**20, np.uint8)
 
 
 @contextmanager
 def part_of_job(cells: int) -> Iterator[None]:
     """Within this, and in this thread, series are compiled if a job of this size calls for it."""
+    reuse_freed_memory()
     token = _compiling.set(cells >= WORTH_COMPILING and jax_is_usable() and bool(cpus()))
     try:
         yield

@@ -11,11 +11,6 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 
-def constant(leaf: Any) -> bool:
-    """Whether a leaf of a Run's `shared` may serve other runs too, so that a runner should keep it on its device."""
-    return isinstance(leaf, np.ndarray) and leaf.flags.owndata and not leaf.flags.writeable
-
-
 @dataclass(frozen=True)
 class Program:
     """A pure function `block(shared, state, noise, *options) -> (state, trace)`; the trace has a row for each sweep."""

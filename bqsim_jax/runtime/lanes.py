@@ -10,7 +10,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bqsim_jax.runtime import programs
-from bqsim_jax.runtime.jobs import Advanced, Run, constant
+from bqsim_jax.runtime.constants import Resident, constant
+from bqsim_jax.runtime.jobs import Advanced, Run
 from bqsim_jax.runtime.machine import free_device_bytes
 from bqsim_jax.runtime.progress import Progress
 from bqsim_jax.runtime.stages import Call
@@ -32,7 +33,10 @@ def _scratch_bytes(program: Any) -> int:
 
 
 def kind(program: Any, shared: Any, *others: Any) -> Hashable:
-    """What the lanes of one call have in common: a compiled program, and the constants that it reads."""
+    """What the lanes of one call have in common: a compiled program, and the constants that it reads.
+
+    Lanes are stacked, so here a Python number is alike to an array of no dimensions.
+    """
     leaves, structure = jax.tree.flatten((shared, others))
     arrays = zip(leaves, map(np.asarray, leaves), strict=True)
     return (
@@ -46,8 +50,7 @@ class Lanes:
     """The devices, and the constants that have been put on them."""
 
     def __init__(self, devices: list[Any]) -> None:
-        self.devices = devices
-        self._resident: dict[Hashable, tuple[Any, Any]] = {}
+        self.devices, self._resident = devices, Resident()
 
     def _mesh(self, tasks: int, chains: int) -> Mesh:
         """Devices go to tasks, or to chains as well when there are fewer tasks than devices."""
@@ -61,14 +64,8 @@ class Lanes:
 
     def _share(self, trees: list[Any], mesh: Mesh, width: int) -> tuple[Any, Any]:
         """The constants, and the rest of each tree in its lane."""
-
-        def kept(leaf: Any) -> Any:
-            if (key := (id(leaf), mesh)) not in self._resident:  # holding the leaf keeps its id its own
-                self._resident[key] = leaf, jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
-            return self._resident[key][1]
-
-        first, structure = jax.tree.flatten(trees[0])
-        common = [kept(leaf) if constant(leaf) else None for leaf in first]
+        (first, structure), everywhere = jax.tree.flatten(trees[0]), NamedSharding(mesh, PartitionSpec())
+        common = [self._resident.copy(leaf, everywhere) if constant(leaf) else None for leaf in first]
         own = [
             [leaf if c is None else None for leaf, c in zip(jax.tree.leaves(tree), common, strict=True)]
             for tree in trees

@@ -2,8 +2,11 @@
 
 import os
 import sys
+from functools import cache
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from bqsim_jax.errors import InputError
 from bqsim_jax.runtime.forks import require_jax
@@ -44,6 +47,12 @@ def free_bytes() -> int:
         cached = counts.get("total_inactive_file", counts.get("inactive_file", 0))
         free = min(free, int(words[0]) - int(words[1]) + int(cached))
     return free
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Once glibc has seen so large a block freed, it keeps one chunk's memory for the next, and saves page faults."""
+    np.empty(30 * 2**20, np.uint8)
 
 
 def free_device_bytes(device: Any) -> int:

@@ -11,7 +11,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from bqsim_jax.runtime.jobs import Job, Result
-from bqsim_jax.runtime.machine import batch_devices, thread_count
+from bqsim_jax.runtime.machine import batch_devices, reuse_freed_memory, thread_count
 from bqsim_jax.runtime.progress import Progress, progress_bar
 
 _blas_lock = threading.Lock()
@@ -47,6 +47,7 @@ def run_jobs(jobs: Sequence[Job[Result]], progress: bool = False, sweeps: int = 
     """Run jobs to their ends. `wide` says that together they could fill an accelerator."""
     from bqsim_jax.runtime import devices, threads
 
+    reuse_freed_memory()
     chosen = batch_devices(wide)
     with one_blas_thread(True), closing(Progress(progress, len(jobs), sweeps)) as bar:
         return devices.run_jobs(jobs, bar, chosen) if chosen else threads.run_jobs(jobs, bar, thread_count())
@@ -54,6 +55,7 @@ def run_jobs(jobs: Sequence[Job[Result]], progress: bool = False, sweeps: int = 
 
 def run_on_host(calls: Sequence[Callable[[], Result]], progress: bool = False) -> list[Result]:
     """Make calls that need no device, and so no JAX."""
+    reuse_freed_memory()
     with one_blas_thread(), progress_bar(progress, iterable=calls, desc="Fitting", leave=False) as bar:
         return [call() for call in bar]
 

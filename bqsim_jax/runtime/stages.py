@@ -5,7 +5,7 @@ Under the accelerator runner the call pauses its job until other jobs have made 
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
@@ -44,6 +44,11 @@ def answered_by(runner: Callable[[Call], Any] | None) -> Iterator[None]:
         _runner.reset(token)
 
 
+def on_host() -> AbstractContextManager[None]:
+    """Within this, stages run at once in NumPy."""
+    return answered_by(None)
+
+
 def stage(function: Function) -> Function:
     """Mark a function of pytrees, whose keywords are static.
 
@@ -59,7 +64,7 @@ def stage(function: Function) -> Function:
             found = runner(Call(Stage(wrapped, tuple(options.items())), ready))
             if found is not None:
                 return found
-        with answered_by(None):
+        with on_host():
             return function(*arguments, **options)
 
     return cast(Function, wrapped)

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 from bqsim_jax.runtime import machine, programs
-from bqsim_jax.runtime.jobs import Advanced, Job, Result, Run, constant
+from bqsim_jax.runtime.constants import Resident, constant
+from bqsim_jax.runtime.jobs import Advanced, Job, Result, Run
 from bqsim_jax.runtime.progress import Progress
 
 POLL_SECONDS = 0.1  # how often the calling thread wakes, to draw progress and to see a Ctrl-C
@@ -45,18 +46,13 @@ class Cores:
 
     def __init__(self, count: int, progress: Progress) -> None:
         self.pool, self.stop, self.progress = ThreadPoolExecutor(count), threading.Event(), progress
-        self._resident: dict[int, tuple[Any, Any]] = {}
+        self._resident = Resident()
 
     def _place(self, shared: Any) -> Any:
         device = machine.cpus()[0]
-
-        def put(leaf: Any) -> Any:
-            if constant(leaf) and id(leaf) not in self._resident:  # holding the leaf keeps its id its own
-                self._resident[id(leaf)] = leaf, jax.device_put(leaf, device)
-            return self._resident[id(leaf)][1] if constant(leaf) else leaf
-
         with jax.enable_x64(True):
-            return jax.device_put(jax.tree.map(put, shared), device)
+            shared = jax.tree.map(lambda leaf: self._resident.copy(leaf, device) if constant(leaf) else leaf, shared)
+            return jax.device_put(shared, device)
 
     def start(self, run: Run) -> list[Future]:
         """Set each of its chains going."""

@@ -99,8 +99,3 @@ def judge(posterior: Posterior, values: Named, brief: bool = False) -> Verdict:
     ess, rhat = _diagnose(watched)
     tail = None if brief else float(diagnostics.tail_ess(estimated).min())
     return Verdict(float(rhat.max()), float(ess.min()), float(ess[: len(posterior.index.inputs)].min()), tail)
-
-
-def lengthen(kept: np.ndarray, more: np.ndarray) -> np.ndarray:
-    """Join a trace to one as long that follows it, and keep every second draw."""
-    return np.concatenate([kept, more], axis=1)[:, 1::2]

@@ -7,7 +7,7 @@ from tests.tasks import standardise
 
 
 def cosine(x, y, index, tau=0.5, sparse=False):
-    found = search(standardise(x), standardise(y), x[:, :0], np.ones(len(y)), tau, 4, sparse).directions[0]
+    found = search(standardise(x), standardise(y), x[:, :0], np.ones(len(y)), tau, sparse).directions[0]
     return abs(np.corrcoef(standardise(x) @ found, x @ index)[0, 1])
 
 

@@ -7,7 +7,7 @@ from bqsim_jax.errors import InputError
 from bqsim_jax.model.constants import KERNEL_TOLERANCE, NUGGET
 from bqsim_jax.runtime.jobs import Job
 from bqsim_jax.runtime.machine import free_bytes
-from bqsim_jax.samplers.convergence import judge, lengthen
+from bqsim_jax.samplers.convergence import judge
 from bqsim_jax.samplers.gibbs.chains import DenseChains
 from bqsim_jax.samplers.gibbs.series import draw_series
 from bqsim_jax.samplers.modes import align
@@ -48,5 +48,5 @@ def run(
         if verdict.ends(settings) or 2 * thin > settings.budget * (1 if collapsed else UNCOLLAPSED_BUDGET):
             suffices = bool(stats["kernel_error"].mean() <= KERNEL_TOLERANCE)
             return Output(posterior, values, stats, *verdict.record(stats, chains.sweeps, thin, suffices))
-        trace = lengthen(trace, (yield from chains.advance(count * thin, thin)))
-        thin *= 2
+        more = yield from chains.advance(count * thin, thin)
+        trace, thin = np.concatenate([trace, more], axis=1)[:, 1::2], 2 * thin

@@ -6,8 +6,15 @@ from functools import reduce
 import numpy as np
 
 from bqsim_jax.approximate.direction import held, normalised, ridge, stiffness
-from bqsim_jax.approximate.gaussian import Approximation, Gaussian, Quadratic, expand, square_root, whiten
-from bqsim_jax.approximate.multistart import MOST_GAUSSIANS
+from bqsim_jax.approximate.gaussian import (
+    MOST_GAUSSIANS,
+    Approximation,
+    Gaussian,
+    Quadratic,
+    expand,
+    square_root,
+    whiten,
+)
 from bqsim_jax.model.arrays import Named
 from bqsim_jax.model.posterior import CHUNK, Posterior
 from bqsim_jax.samplers import modes

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bqsim_jax.approximate import direction
-from bqsim_jax.approximate.gaussian import Approximation, Gaussian, level_precision, square_root, whiten
-from bqsim_jax.approximate.multistart import MOST_GAUSSIANS
+from bqsim_jax.approximate.gaussian import MOST_GAUSSIANS, Approximation, Gaussian, level_precision, square_root, whiten
 from bqsim_jax.model.index import normalise
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.samplers.split_hmc.cost import HARD_STEPS, Cost

@@ -51,7 +51,7 @@ def _start(task: Task) -> np.ndarray:
     if task.starts is not None:
         return task.starts[0]
     n = len(task.y)
-    return search(task.x, task.y, np.empty((n, 0)), np.ones(n), task.tau, most=1, sparse=False).directions[0]
+    return search(task.x, task.y, np.empty((n, 0)), np.ones(n), task.tau, sparse=False).directions[0]
 
 
 def _job(task: Task) -> Job[Estimate]:

@@ -62,9 +62,14 @@ def in_new_process(function: Callable[..., Any], *args: Any, **options: Any) -> 
 
 
 def on_all_cores(function: Callable[..., Any], jobs: Iterable[tuple]) -> list[Any]:
-    """Call a function with each tuple of arguments, in a process for each core. It is for counts, not for timings."""
+    """Call a function with each tuple of arguments, in a process for each core."""
     with ProcessPoolExecutor(thread_count(), multiprocessing.get_context("spawn"), _one_thread) as pool:
-        return list(pool.map(function, *zip(*jobs, strict=True)))
+        try:
+            return list(pool.map(function, *zip(*jobs, strict=True)))
+        except BaseException:  # or an error, or a Ctrl-C, would wait for the calls that are queued
+            for worker in multiprocessing.active_children():
+                worker.terminate()
+            raise
 
 
 def _one_thread() -> None:

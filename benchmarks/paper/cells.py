@@ -5,15 +5,17 @@ from pathlib import Path
 import pandas as pd
 
 import bqsim_jax as bq
+from benchmarks.common import on_all_cores
 from benchmarks.paper.run import Run
+from bqsim_jax.runtime.machine import batch_devices
 
 TAUS = (0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
-# Designs with the same number of predictors are neighbours, and share their compiled samplers.
+# The slowest designs come first, so that the cores finish together.
 SIZES = {
-    "example1": (100, 200),
-    "example4": (100, 200),
-    "example2": (100, 200),
     "example3": (100, 200),
+    "example4": (100, 200),
+    "example1": (100, 200),
+    "example2": (100, 200),
     "example5_sparse": (100,),
     "example5_dense": (100,),
 }
@@ -24,12 +26,25 @@ def _folder(run: Run, example: str, method: str) -> Path:
     return run.work / "cells" / f"{example}-{method.lower()}"
 
 
+def _run_design(run: Run, method: str, example: str, sizes: tuple[int, ...]) -> None:
+    taus, replicates = run.size((TAUS, 100), ((0.5, 0.9), 4))
+    options = {"method": method, "out": _folder(run, example, method), "client": run.client, "progress": False}
+    table = bq.study(example, sizes, taus, replicates, **options, **run.sampling).table()
+    counts = table.groupby(["n", "tau"])[["unconverged", "failed"]].first().sum()
+    print(f"{example}: {counts['unconverged']:.0f} unconverged, {counts['failed']:.0f} failed", flush=True)
+
+
 def run_cells(run: Run, method: str) -> None:
-    """Run or resume every cell for one method. Both methods see the same data sets."""
-    for example, sizes in run.size(SIZES, QUICK_SIZES).items():
-        taus, replicates = run.size((TAUS, 100), ((0.5, 0.9), 4))
-        out = _folder(run, example, method)
-        bq.study(example, sizes, taus, replicates, method=method, out=out, client=run.client, **run.sampling)
+    """Run or resume every cell for one method. Both methods see the same data sets.
+
+    Half of a fit is Python, which threads cannot share out, so on a CPU each design has a process.
+    """
+    jobs = [(run, method, *design) for design in run.size(SIZES, QUICK_SIZES).items()]
+    if run.client or batch_devices(wide=True):
+        for job in jobs:
+            _run_design(*job)
+    else:
+        on_all_cores(_run_design, jobs)
 
 
 def stored_cells(run: Run) -> pd.DataFrame:

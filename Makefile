@@ -29,6 +29,7 @@ paper: $(VENV)/.has-package
 
 bench: $(VENV)/.has-bench
 	$(RUN) benchmarks.speed
+	$(RUN) benchmarks.study_speed
 
 bench-data: $(VENV)/.has-bench
 	$(RUN) benchmarks.real_data

@@ -18,7 +18,9 @@ from bqsim_jax.samplers.settings import Settings
 from bqsim_jax.samplers.split_hmc.chains import Chains
 from bqsim_jax.samplers.split_hmc.whitening import whiten
 
-N, TIMINGS = 200, 5
+N, TIMINGS = 200, 50
+# Step sizes and moves of the hyperparameters. They are timed by turns, so that a change of load falls on all alike.
+VARIANTS = (0.4, 1), (0.1, 1), (0.4, 5)
 
 
 def _flop_rate() -> float:
@@ -35,17 +37,16 @@ def main(quick: bool) -> None:
     task, model, sweeps = common.task("example1", N, 0.5, 0), resolve("paper"), 50 if quick else 1000
     settings = Settings(model, chains=1)
     chains = Chains(task.approximated(settings)[0], settings, [np.random.default_rng(0)])
-    counts, seconds = [], []
-    for step, repeats in ((0.4, 1), (0.1, 1), (0.4, 5)):
+
+    def timed(step: float, repeats: int) -> tuple[float, ...]:
         chains.setup = chains.setup._replace(repeats=np.int32(repeats))
         chains.states = [state._replace(log_step=np.log([step])) for state in chains.states]
-        times = []
-        for _ in range(TIMINGS):
-            began = time.perf_counter()
-            trace = run_jobs([chains.advance(sweeps)])[0]
-            times.append((time.perf_counter() - began) / sweeps)
-        counts.append([chains.read(trace)[1]["n_steps"].mean(), repeats, 1])
-        seconds.append(min(times))
+        began = time.perf_counter()
+        trace = run_jobs([chains.advance(sweeps)])[0]
+        return (time.perf_counter() - began) / sweeps, chains.read(trace)[1]["n_steps"].mean(), repeats, 1
+
+    rounds = np.array([[timed(*variant) for variant in VARIANTS] for _ in range(TIMINGS)])
+    seconds, counts = rounds[..., 0].min(axis=0), rounds[..., 1:].mean(axis=0)
 
     p, m = task.x.shape[1], chains.found.posterior.index.basis.size
     with jax.enable_x64(True):

@@ -1,5 +1,6 @@
 """The paper's 70 simulation cells."""
 
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -29,9 +30,9 @@ def _folder(run: Run, example: str, method: str) -> Path:
 def _run_design(run: Run, method: str, example: str, sizes: tuple[int, ...]) -> None:
     taus, replicates = run.size((TAUS, 100), ((0.5, 0.9), 4))
     options = {"method": method, "out": _folder(run, example, method), "client": run.client, "progress": False}
-    table = bq.study(example, sizes, taus, replicates, **options, **run.sampling).table()
-    counts = table.groupby(["n", "tau"])[["unconverged", "failed"]].first().sum()
-    print(f"{example}: {counts['unconverged']:.0f} unconverged, {counts['failed']:.0f} failed", flush=True)
+    with warnings.catch_warnings(action="always", category=bq.FitWarning):  # a pool's workers would hide them
+        bq.study(example, sizes, taus, replicates, **options, **run.sampling)
+    print(f"{example}: done", flush=True)
 
 
 def run_cells(run: Run, method: str) -> None:

@@ -9,10 +9,11 @@ import pandas as pd
 import pytest
 
 import bqsim_jax as bq
-from tests.releases import pin
+from tests.releases import pin, pin_0_2
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqsim_jax.FitWarning")
 HERE = Path(__file__).parent
+RELEASE_0_2 = HERE / "release-0.2"
 # Beyond its interval a link solves an ill-conditioned system, which magnifies one BLAS's rounding against another's.
 MAY_EXTRAPOLATE = ("predict_interval", "pointwise_effects", "partial_dependence")
 
@@ -35,16 +36,28 @@ def assert_same(found, path):
             pd.testing.assert_frame_equal(now.loc[rows, then.columns], then[rows], **options)
 
 
-@pytest.mark.parametrize("path", sorted(HERE.glob("format*/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}")
+@pytest.mark.parametrize("path", sorted(HERE.glob("*/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_fit_gives_its_tables_and_does_so_after_being_saved_again(path, tmp_path):
-    fit = bq.load(path)
-    assert_same(pin.fit_tables(fit), path.with_suffix(".json"))
+    fit, tables = bq.load(path), pin_0_2.fit_tables if path.parent == RELEASE_0_2 else pin.fit_tables
+    assert_same(tables(fit), path.with_suffix(".json"))
     fit.save(tmp_path / "again.nc")
-    assert_same(pin.fit_tables(bq.load(tmp_path / "again.nc")), path.with_suffix(".json"))
+    assert_same(tables(bq.load(tmp_path / "again.nc")), path.with_suffix(".json"))
 
 
-@pytest.mark.parametrize("folder", sorted(HERE.glob("format*/study")), ids=lambda folder: folder.parent.name)
+@pytest.mark.parametrize("folder", sorted(HERE.glob("*/study")), ids=lambda folder: folder.parent.name)
 def test_a_study_gives_its_tables_when_opened_and_when_asked_for_again(folder, tmp_path):
     assert_same(pin.study_tables(bq.load_study(folder)), folder.with_suffix(".json"))
     copy = shutil.copytree(folder, tmp_path / "study")
     assert_same(pin.study_tables(bq.study(**pin.STUDY, out=copy)), folder.with_suffix(".json"))
+
+
+def test_an_unfinished_study_opens_with_what_it_has():
+    with pytest.warns(bq.FitWarning, match="unfinished: 4 of 8"):
+        study = bq.load_study(RELEASE_0_2 / "unfinished")
+    assert_same(pin.study_tables(study), RELEASE_0_2 / "unfinished.json")
+
+
+@pytest.mark.parametrize(("name", "rough"), [("rough", True), ("censored", False)])
+def test_the_files_hold_both_kinds_of_link(name, rough):
+    (draws,) = bq.load(RELEASE_0_2 / f"{name}.nc")._record.draws
+    assert draws.posterior.index.basis.rough == rough

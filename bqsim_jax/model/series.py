@@ -41,11 +41,10 @@ def _compiles(cells: int) -> bool:
 
 
 def _run(block: Callable[..., tuple[Array, None]], *arguments: Any) -> np.ndarray:
-    import jax
-
     from bqsim_jax.runtime.programs import for_one_chain
+    from bqsim_jax.runtime.settings import own_settings
 
-    with jax.enable_x64(True):
+    with own_settings():
         return np.asarray(for_one_chain(Program(block), *arguments)(*arguments)[0])
 
 

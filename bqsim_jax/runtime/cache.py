@@ -95,6 +95,12 @@ def _digest(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
+def _start_linear_algebra(device: Any) -> None:
+    """JAX loads a platform's library only when it lowers a call for that platform. Without it a program crashes."""
+    place = jax.sharding.make_single_device_sharding(device)
+    jax.jit(jax.lax.linalg.cholesky, in_shardings=place).lower(np.eye(2))
+
+
 def load(path: Path, devices: list[Any]) -> Any:
     """The program, or None."""
     try:
@@ -102,8 +108,8 @@ def load(path: Path, devices: list[Any]) -> Any:
             digest, content = file.read(DIGEST_BYTES), file.read(MOST_BYTES)
             if not _private(os.fstat(file.fileno())) or digest != _digest(path, content):
                 return None
-        if b"lapack" in content or b"solver_" in content:  # JAX loads that library only when it lowers a call to it
-            jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+        if b"lapack" in content or b"solver_" in content:
+            _start_linear_algebra(devices[0])
         code, inputs, outputs = pickle.loads(content)
         loaded = serialize_executable.deserialize_and_load(code, inputs, outputs, devices[0].client, devices)
     except Exception:

@@ -14,6 +14,7 @@ from bqsim_jax.runtime.constants import Resident, constant
 from bqsim_jax.runtime.jobs import Advanced, Run
 from bqsim_jax.runtime.machine import free_device_bytes
 from bqsim_jax.runtime.progress import Progress
+from bqsim_jax.runtime.settings import own_settings
 from bqsim_jax.runtime.stages import Call
 
 
@@ -74,7 +75,7 @@ class Lanes:
 
     def answer(self, calls: list[Call], width: int) -> list[Any]:
         """Each call's result. None if memory is short, or for one with a NaN, as NumPy can say what went wrong."""
-        with jax.enable_x64(True):
+        with own_settings():
             arguments = self._share([call.arguments for call in calls], self._mesh(width, 1), width)
             program = programs.for_batch(programs.over_calls, calls[0].stage, *arguments)
             if 2 * _scratch_bytes(program) > free_device_bytes(self.devices[0]):
@@ -94,7 +95,7 @@ class Lanes:
             drawn = [[run.noise(chain, block) for block in blocks] for chain in chains]
             return _stack([_stack(own + own[:1] * (run.at_once - len(own))) for own in drawn])
 
-        with jax.enable_x64(True):
+        with own_settings():
             shared = self._share([run.shared for run in runs], mesh, width)
             states, noises = self._put([_stack(run.states) for run in runs], mesh, width, "chain"), [None] * len(runs)
             for done in range(0, max(run.blocks for run in runs), first.at_once):

@@ -1,7 +1,9 @@
 """What this process may use: cores and memory within a container's quota, a cache folder, and accelerators."""
 
+import ctypes
 import os
 import sys
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,9 @@ from bqsim_jax.runtime.forks import require_jax
 
 CGROUP = Path("/sys/fs/cgroup")
 DEVICES = ("auto", "cpu", "gpu")
+WORKER_KILLED_AT = 0.95  # of a Dask worker's memory limit
+REUSED_BYTES = 30 * 2**20  # glibc keeps blocks of up to 32 MB
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # the numbers by which mallopt knows its settings
 
 
 def _words(*names: str) -> list[str]:
@@ -34,8 +39,19 @@ def thread_count() -> int:
     return min(cores, -(-int(quota[0]) // int(quota[1]))) if quota and quota[0].isdecimal() else cores
 
 
+def _dask_worker() -> Any:
+    """The worker whose task this thread is running, or None."""
+    if get_worker := getattr(sys.modules.get("distributed"), "get_worker", None):
+        with suppress(ValueError):
+            return get_worker()
+    return None
+
+
 def free_bytes() -> int:
-    """Memory on the host. Files that a container merely has in its page cache do not count against it."""
+    """Memory on the host; in a Dask task, no more than one thread's share of what its worker has left.
+
+    Files that a container merely has in its page cache do not count against it.
+    """
     import psutil
 
     free = psutil.virtual_memory().available
@@ -46,13 +62,24 @@ def free_bytes() -> int:
         counts = dict(zip(words[2::2], words[3::2], strict=True))
         cached = counts.get("total_inactive_file", counts.get("inactive_file", 0))
         free = min(free, int(words[0]) - int(words[1]) + int(cached))
+    if (worker := _dask_worker()) and (limit := worker.memory_manager.memory_limit):
+        left = max(int(WORKER_KILLED_AT * limit) - psutil.Process().memory_info().rss, 0)
+        free = min(free, left // worker.state.nthreads)
     return free
 
 
 @cache
 def reuse_freed_memory() -> None:
-    """Once glibc has seen so large a block freed, it keeps one chunk's memory for the next, and saves page faults."""
-    np.empty(30 * 2**20, np.uint8)
+    """Once glibc has seen so large a block freed, it keeps one chunk's memory for the next, and saves page faults.
+
+    MALLOC_TRIM_THRESHOLD_, which Dask sets for its workers, stops it from learning that, so it is told. A user who
+    sets MALLOC_MMAP_THRESHOLD_ as well keeps both.
+    """
+    np.empty(REUSED_BYTES, np.uint8)
+    stopped = "MALLOC_TRIM_THRESHOLD_" in os.environ and "MALLOC_MMAP_THRESHOLD_" not in os.environ
+    if stopped and sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(M_MMAP_THRESHOLD, REUSED_BYTES)
+        mallopt(M_TRIM_THRESHOLD, 2 * REUSED_BYTES)
 
 
 def free_device_bytes(device: Any) -> int:
@@ -79,10 +106,10 @@ def cpus() -> list[Any]:
 
 
 def accelerators() -> list[Any]:
-    """Those that have float64, which Apple's Metal lacks."""
+    """Those that are sure to have float64, which TPUs and Apple's GPUs are not."""
     import jax
 
-    return [device for device in jax.local_devices() if device.platform.lower() not in ("cpu", "metal")]
+    return [device for device in jax.local_devices() if device.platform == "gpu"]
 
 
 def may_use_host() -> bool:
@@ -104,6 +131,8 @@ def batch_devices(wide: bool) -> list[Any]:
     found = [] if device == "cpu" and cpus() else accelerators()
     if device == "gpu" and not found:
         raise InputError('BQSIM_DEVICE is "gpu", but JAX finds none with float64. Run `bqsim doctor`, or unset it.')
+    if not found and not cpus():
+        raise InputError('JAX may use no device that has float64. Add "cpu" to JAX_PLATFORMS, or unset it.')
     if found and (wide or forced or device == "gpu" or not cpus()):
         return found
     return cpus() if forced else []

@@ -5,14 +5,14 @@ import threading
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bqsim_jax.runtime import cache, machine
-from bqsim_jax.runtime.fusion import fusing, will_fuse
+from bqsim_jax.runtime import cache, fusion, machine
 from bqsim_jax.runtime.jobs import Program
 
 # Operations run one at a time, or batched LAPACK calls can take all of XLA's threads and wait for ever for more.
@@ -49,7 +49,7 @@ def signature(program: Program, *arguments: Any) -> tuple[Any, ...]:
 
 def _lower(program: Program, arguments: tuple[Any, ...], device: Any, fused: bool) -> Any:
     place = jax.sharding.make_single_device_sharding(device)
-    with fusing(fused):  # the lambda is new each time, so that JAX does not reuse a trace made the other way
+    with fusion.fusing(fused):  # the lambda is new each time, so that JAX does not reuse a trace made the other way
         return jax.jit(lambda *values: program(*values), in_shardings=place).lower(*arguments)
 
 
@@ -65,29 +65,40 @@ def _compile_for_cpu(lowered: Any, wanted: dict[str, Any]) -> Any:
             _unknown_options.update(refused)
 
 
-def _once(key: tuple[Any, ...], devices: list[Any], make: Callable[[], Any]) -> Any:
+def _path(key: tuple[Any, ...], devices: list[Any], fused: bool) -> Path | None:
+    (block, options), rest = vars(key[0]).values(), key[1:]
+    hardware = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
+    return cache.path_for(key[:2], block.__module__, block.__qualname__, options, rest, hardware, fused)
+
+
+def _obtain(key: tuple[Any, ...], devices: list[Any], make: Callable[[], Any], fusible: bool) -> Any:
+    """A fused program on disk is looked for first, as it spares an untested JAX its trial."""
+    if fusible and (path := _path(key, devices, fused=True)) and (found := cache.load(path, devices)):
+        return found
+    return cache.obtain(_path(key, devices, fused=fusible and fusion.possible()), devices, make)
+
+
+def _once(key: tuple[Any, ...], devices: list[Any], make: Callable[[], Any], fusible: bool = False) -> Any:
     """A compiled program: from memory, from disk, or made now. The key starts with a `signature`."""
     with _locks.setdefault(key, threading.Lock()):
         if key not in _compiled:
-            (block, options), rest = vars(key[0]).values(), key[1:]
-            hardware = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
-            path = cache.path_for(key[:2], block.__module__, block.__qualname__, options, rest, hardware)
-            _compiled[key] = cache.obtain(path, devices, make)
+            _compiled[key] = _obtain(key, devices, make, fusible)
     return _compiled[key]
 
 
 def for_one_chain(program: Program, *arguments: Any) -> Any:
-    """The program compiled for the CPU at these arguments' shapes. Call it with float64 enabled."""
+    """The program compiled for the CPU at these arguments' shapes. Call it under `own_settings`."""
     device = machine.cpus()[0]
 
     def make() -> Any:
         lowered = _lower(program, arguments, device, fused=True)
         if not ("xla_cpu_small_call" in (text := lowered.as_text()) and OUTSIDE_KERNELS.search(text)):
             with suppress(jax.errors.JaxRuntimeError):  # something else in it cannot share a kernel
-                return _compile_for_cpu(lowered, CPU_OPTIONS | (KERNEL_OPTIONS if will_fuse(program.block) else {}))
+                kernel_options = KERNEL_OPTIONS if fusion.will_fuse(program.block) else {}
+                return _compile_for_cpu(lowered, CPU_OPTIONS | kernel_options)
         return _compile_for_cpu(_lower(program, arguments, device, fused=False), CPU_OPTIONS)
 
-    return _once(signature(program, *arguments), [device], make)
+    return _once(signature(program, *arguments), [device], make, fusible=True)
 
 
 def _merged(common: Any, own: Any) -> Any:
@@ -126,7 +137,7 @@ def over_lanes(program: Program, common: Any, own: Any, states: Any, noise: Any,
 
 
 def for_batch(over: Callable[..., Any], program: Program, common: Any, own: Any, *others: Any) -> Any:
-    """`over_calls` or `over_lanes`, compiled for arguments that lie on their devices. Call it with float64 enabled."""
+    """`over_calls` or `over_lanes`, compiled for arguments that lie on their devices. Call it under `own_settings`."""
     arguments, lanes = (common, own, *others), jax.tree.leaves(others or own)[0].sharding
 
     def make() -> Any:

@@ -31,8 +31,8 @@ def _blas(of_jax: bool) -> ThreadpoolController:
 def one_blas_thread(of_jax: bool = False) -> Iterator[None]:
     """Split over threads, BLAS's sums would depend on the cores. The last caller to leave restores the user's limit."""
     with _blas_lock:
-        if of_jax not in _blas_limits:
-            _blas_limits[of_jax] = _blas(of_jax).limit(limits=1)
+        limits = _blas(of_jax).limit(limits=1)  # by every caller, as some builds keep a limit for each thread
+        _blas_limits.setdefault(of_jax, limits)
         _blas_users.append(None)
     try:
         yield
@@ -43,13 +43,26 @@ def one_blas_thread(of_jax: bool = False) -> Iterator[None]:
                 _blas_limits.popitem()[1].restore_original_limits()
 
 
+def _adopt_blas_limit() -> None:
+    """Only while the limit is held: where it is the whole process's, nothing would lift it otherwise."""
+    with _blas_lock:
+        for of_jax in _blas_limits:
+            _blas(of_jax).limit(limits=1)
+
+
+def thread_pool(count: int) -> ThreadPoolExecutor:
+    """Threads for use within `one_blas_thread`. Under MKL and OpenMP, other new threads would not have its limit."""
+    return ThreadPoolExecutor(count, initializer=_adopt_blas_limit)
+
+
 def run_jobs(jobs: Sequence[Job[Result]], progress: bool = False, sweeps: int = 0, wide: bool = False) -> list[Result]:
     """Run jobs to their ends. `wide` says that together they could fill an accelerator."""
     from bqsim_jax.runtime import devices, threads
+    from bqsim_jax.runtime.settings import own_settings
 
     reuse_freed_memory()
     chosen = batch_devices(wide)
-    with one_blas_thread(True), closing(Progress(progress, len(jobs), sweeps)) as bar:
+    with own_settings(float64=None), one_blas_thread(True), closing(Progress(progress, len(jobs), sweeps)) as bar:
         return devices.run_jobs(jobs, bar, chosen) if chosen else threads.run_jobs(jobs, bar, thread_count())
 
 
@@ -63,7 +76,7 @@ def run_on_host(calls: Sequence[Callable[[], Result]], progress: bool = False) -
 def on_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
     """`map` on all cores, for a function that works on large arrays. It runs only a little ahead of its reader."""
     count, waiting = thread_count(), deque[Future[Result]]()
-    with one_blas_thread(), ThreadPoolExecutor(count) as pool:
+    with one_blas_thread(), thread_pool(count) as pool:
         for item in items:
             waiting.append(pool.submit(function, item))
             if len(waiting) > 4 * count:

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Sequence
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, Future, wait
 from contextlib import closing
 from functools import partial
 from typing import Any
@@ -15,6 +15,8 @@ from bqsim_jax.runtime import machine, programs
 from bqsim_jax.runtime.constants import Resident, constant
 from bqsim_jax.runtime.jobs import Advanced, Job, Result, Run
 from bqsim_jax.runtime.progress import Progress
+from bqsim_jax.runtime.run import thread_pool
+from bqsim_jax.runtime.settings import own_settings
 
 POLL_SECONDS = 0.1  # how often the calling thread wakes, to draw progress and to see a Ctrl-C
 
@@ -22,7 +24,7 @@ POLL_SECONDS = 0.1  # how often the calling thread wakes, to draw progress and t
 def _run_chain(run: Run, shared: Any, chain: int, stop: threading.Event, progress: Progress) -> tuple[Any, np.ndarray]:
     state, compiled, ahead = run.states[chain], None, 1
     kept: list[np.ndarray] = []
-    with jax.enable_x64(True):
+    with own_settings():
         while len(kept) < run.blocks:
             if stop.is_set():
                 raise CancelledError
@@ -45,12 +47,12 @@ class Cores:
     """Threads that advance chains. Once it is closed, they stop at the end of their block."""
 
     def __init__(self, count: int, progress: Progress) -> None:
-        self.pool, self.stop, self.progress = ThreadPoolExecutor(count), threading.Event(), progress
+        self.pool, self.stop, self.progress = thread_pool(count), threading.Event(), progress
         self._resident = Resident()
 
     def _place(self, shared: Any) -> Any:
         device = machine.cpus()[0]
-        with jax.enable_x64(True):
+        with own_settings():
             shared = jax.tree.map(lambda leaf: self._resident.copy(leaf, device) if constant(leaf) else leaf, shared)
             return jax.device_put(shared, device)
 
@@ -85,7 +87,8 @@ def _drive(job: Job[Result], cores: Cores, host: threading.Lock) -> Result:
     outcome: Any = None
     while not cores.stop.is_set():
         try:
-            with host:  # a job's own work is many small NumPy calls, which only slow down if threads take turns
+            # A job's own work is many small NumPy calls, which only slow down if threads take turns.
+            with host, own_settings(float64=None):
                 run = job.send(outcome)
         except StopIteration as end:
             cores.progress.finish_task()
@@ -98,7 +101,7 @@ def _drive(job: Job[Result], cores: Cores, host: threading.Lock) -> Result:
 def run_jobs(jobs: Sequence[Job[Result]], progress: Progress, threads: int) -> list[Result]:
     """Run the jobs to their ends. After an error or a Ctrl-C, threads stop at the end of their block."""
     # A driver mostly waits for its chains, so one spare keeps the cores busy while another prepares.
-    host, drivers = threading.Lock(), ThreadPoolExecutor(threads + (threads > 1))
+    host, drivers = threading.Lock(), thread_pool(threads + (threads > 1))
     try:
         with closing(Cores(threads, progress)) as cores:
             return _results([drivers.submit(_drive, job, cores, host) for job in jobs], progress)

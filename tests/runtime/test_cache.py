@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from bqsim_jax.model import chebyshev
-from bqsim_jax.runtime import cache, programs
+from bqsim_jax.runtime import cache, fusion, programs
 from bqsim_jax.runtime.jobs import Program
 from tests.runtime.test_run import in_new_process
 
@@ -84,6 +84,41 @@ def test_the_entry_longest_unused_goes_first(compiles, monkeypatch):
         os.utime(path, (0, 0))
     monkeypatch.setattr(cache, "MOST_BYTES", int(2.6 * kept[0][1]))
     assert [compiles(3), compiles(5), compiles(3), compiles(4)] == [False, True, False, True]
+
+
+def test_a_failed_trial_of_fusion_does_not_outlast_its_process_and_a_passed_one_does(compiles, monkeypatch):
+    verdicts = []
+
+    def compiles_if_trial(passes):
+        monkeypatch.setattr(fusion, "_passes_trial", lambda: verdicts.append(passes) or passes)
+        verdicts.clear()
+        return compiles()
+
+    monkeypatch.setattr(fusion, "TESTED_VERSIONS", ())
+    monkeypatch.delenv("BQSIM_FUSE", raising=False)
+    assert [compiles_if_trial(passes) for passes in (False, False, True, True)] == [True, False, True, False]
+    assert not verdicts
+
+
+def test_a_kept_program_finds_lapack_where_the_default_back_end_is_another(tmp_path):
+    code = """
+        import jax, numpy as np
+        from types import SimpleNamespace
+        from bqsim_jax.runtime import jobs, programs, settings
+
+        def jit_for_an_accelerator(function, jit=jax.jit, **placed):
+            def lower(*arguments):
+                return jit(function).trace(*arguments).lower(lowering_platforms=("tpu",))
+
+            return jit(function, **placed) if placed else SimpleNamespace(lower=lower)
+
+        jax.jit = jit_for_an_accelerator
+        with settings.own_settings():
+            print(programs.for_one_chain(jobs.Program(jax.lax.linalg.cholesky), 9 * np.eye(2))(9 * np.eye(2))[0, 0])
+    """
+    for _ in ("compiled", "loaded"):
+        assert float(in_new_process(code, BQSIM_CACHE=str(tmp_path / "cache"))) == 3
+        assert len(cache.entries(tmp_path / "cache")) == 1
 
 
 def of_a_user(coefficients, s):

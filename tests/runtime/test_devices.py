@@ -91,6 +91,8 @@ def test_runs_of_unlike_lengths_share_calls_and_one_copy_of_a_constant(monkeypat
         ("gpu", "gpu", False, True),
         ("gpu", "cpu", True, False),
         ("METAL", "auto", True, False),
+        ("mps", "auto", True, False),
+        ("tpu", "auto", True, False),
     ],
 )
 def test_only_wide_work_goes_to_an_accelerator_unless_the_user_chooses(monkeypatch, platform, asked, wide, on_it):
@@ -98,6 +100,13 @@ def test_only_wide_work_goes_to_an_accelerator_unless_the_user_chooses(monkeypat
     monkeypatch.setattr(jax, "local_devices", lambda backend=None: cpus if backend else [card])
     monkeypatch.setenv("BQSIM_DEVICE", asked)
     assert machine.batch_devices(wide) == [card] * on_it
+
+
+def test_having_no_device_with_float64_is_an_error(monkeypatch):
+    monkeypatch.setattr(machine, "cpus", list)
+    monkeypatch.setattr(jax, "local_devices", lambda: [SimpleNamespace(platform="tpu")])
+    with pytest.raises(InputError, match="JAX_PLATFORMS"):
+        machine.batch_devices(True)
 
 
 def test_asking_for_a_gpu_that_is_not_there_is_an_error(monkeypatch):

@@ -1,6 +1,7 @@
 """Refusals of numbers that the model cannot use. NumPy only."""
 
-from collections.abc import Iterable, Sequence
+import sys
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from numbers import Integral, Real
 from typing import Any
@@ -20,6 +21,8 @@ LARGEST, SMALLEST = 1e140, 1e-140
 COLLINEAR_SD = 1e-6
 # Items that a message lists before it says "and 12 more".
 LISTED = 5
+# A table's cells lie at most this deep in lists and dicts.
+NESTING = 2
 
 
 def listing(items: Iterable[Any], total: int | None = None, *, quote: bool = True, most: int = LISTED) -> str:
@@ -43,8 +46,27 @@ def name_rows(mask: np.ndarray, labels: Any = None) -> str:
     return f"row{'s' * (len(positions) != 1)} {listing(first, len(positions), quote=False)}"
 
 
+def _holds(data: Any, kind: type, depth: int = NESTING) -> bool:
+    if not depth or not isinstance(data, list | tuple | Mapping):
+        return isinstance(data, kind)
+    items = data.values() if isinstance(data, Mapping) else data
+    only_numbers = set(map(type, items)) <= {float, int}  # much quicker to see than by a call for each
+    return not only_numbers and any(_holds(item, kind, depth - 1) for item in items)
+
+
+def refuse_tracers(data: Any, what: str) -> None:
+    """Refuse values that JAX is tracing. There can be none unless JAX has been imported."""
+    tracer = getattr(sys.modules.get("jax.core"), "Tracer", None)
+    if tracer and _holds(data, tracer):
+        raise InputError(
+            f"{what} is traced by JAX, and this function needs concrete values. Under jit, vmap or grad, fit with "
+            "result = bq.infer(key, X, y, tau) and predict with result.quantile(new)."
+        )
+
+
 def require_count(name: str, value: object, least: int) -> None:
     """Refuse an argument that is not a whole number of at least `least`."""
+    refuse_tracers(value, name)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
@@ -55,6 +77,7 @@ def _is_probability(value: Any) -> bool:
 
 def check_taus(tau: Any) -> tuple[float, ...]:
     """One quantile level or several, as a tuple in the order given."""
+    refuse_tracers(tau, "tau")
     try:
         array = np.asarray(tau)
     except ValueError:

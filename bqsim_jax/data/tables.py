@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bqsim_jax.data.checks import counted, listing, name_rows
+from bqsim_jax.data.checks import counted, listing, name_rows, refuse_tracers
 from bqsim_jax.errors import InputError
 
 
@@ -34,6 +34,7 @@ def _as_array(data: Any, what: str) -> np.ndarray:
 
 def as_frame(data: Any, what: str, prefix: str = "x") -> tuple[pd.DataFrame, bool]:
     """A table with text column names, and whether those are the user's. Others are x1, x2, ... No data are copied."""
+    refuse_tracers(data, what)
     data = _from_polars(data)
     if isinstance(data, pd.Series):
         data = data.to_frame(f"{prefix}1" if data.name is None else data.name)

@@ -11,7 +11,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from bqsim_jax import api
-from bqsim_jax.data.checks import COLLINEAR_SD, MIN_ROWS, ROUNDING, check_taus
+from bqsim_jax.data.checks import COLLINEAR_SD, MIN_ROWS, ROUNDING, check_taus, refuse_tracers
 from bqsim_jax.data.design import chosen_columns
 from bqsim_jax.data.extras import sides
 from bqsim_jax.data.scaling import Scaling
@@ -77,6 +77,9 @@ class SingleIndexQuantileRegressor(RegressorMixin, BaseEstimator):
         if np.ndim(self.tau) != 0:
             raise InputError(f"tau must be one number, not {self.tau!r}. For several, use the function fit.")
         (tau,) = check_taus(self.tau)
+        given = {"X": X, "y": y, "sample_weight": sample_weight, "groups": groups, "random_state": self.random_state}
+        for what, value in given.items():
+            refuse_tracers(value, what)
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=MIN_ROWS)
         frame = self._frame(X)
         weights = None if sample_weight is None else np.asarray(sample_weight)
@@ -129,6 +132,8 @@ class SingleIndexQuantileRegressor(RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of the best constant's check loss that the fit removes. R^2 would favour the mean at every tau."""
+        refuse_tracers(y, "y")
+        refuse_tracers(sample_weight, "sample_weight")
         predicted = self.predict(X)
         return float(d2_pinball_score(y, predicted, sample_weight=sample_weight, alpha=self.fit_.taus[0]))
 
@@ -137,6 +142,7 @@ class SingleIndexQuantileRegressor(RegressorMixin, BaseEstimator):
 
     def _new(self, X: Any) -> pd.DataFrame:
         check_is_fitted(self)
+        refuse_tracers(X, "X")
         return self._frame(validate_data(self, X, dtype=np.float64, reset=False))
 
     def _frame(self, X: np.ndarray) -> pd.DataFrame:

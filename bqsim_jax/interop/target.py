@@ -15,6 +15,7 @@ from bqsim_jax.approximate.laplace import laplace
 from bqsim_jax.errors import InputError
 from bqsim_jax.model.arrays import Blocks, Named
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.runtime.settings import own_settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ def _in_float64(function: Callable[[Array], Array], size: int) -> Callable[[Arra
     """Check a function's argument, and compute it and its derivative in float64 whatever JAX's own setting."""
 
     def widened(work: Callable, position: Array) -> Array:
-        with jax.enable_x64(True):
+        with own_settings():
             return jax.tree.map(lambda part: part.astype(position.dtype), work(position.astype(jnp.float64)))
 
     @jax.custom_jvp
@@ -71,7 +72,7 @@ def _in_float64(function: Callable[[Array], Array], size: int) -> Callable[[Arra
             )
         return jnp.vectorize(function if position.dtype == jnp.float64 else narrow, signature=signature)(position)
 
-    with jax.enable_x64(True):
+    with own_settings():
         signature = ("(k)->()", "(k)->(p)", "(k)->(c,p)")[jax.eval_shape(function, np.zeros(size)).ndim]
     return checked
 

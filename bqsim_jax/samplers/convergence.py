@@ -1,6 +1,5 @@
 """When chains have run long enough."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from bqsim_jax.model.arrays import Named
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.runtime.machine import thread_count
+from bqsim_jax.runtime.run import thread_pool
 from bqsim_jax.samplers import diagnostics, identified
 from bqsim_jax.samplers.settings import Settings
 
@@ -83,7 +83,7 @@ def _diagnose(watched: np.ndarray) -> np.ndarray:
     """ESS and R-hat of each quantity. Long runs use every core, as NumPy releases the interpreter on large arrays."""
     if watched[..., 0].size < LONG_RUN:
         return np.array(diagnostics.ess_and_rhat(watched))
-    with ThreadPoolExecutor(thread_count()) as pool:
+    with thread_pool(thread_count()) as pool:
         return np.hstack(list(pool.map(diagnostics.ess_and_rhat, np.split(watched, watched.shape[-1], axis=-1))))
 
 

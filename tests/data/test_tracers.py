@@ -60,6 +60,16 @@ def test_one_new_row_and_the_response_of_cdf(fit):
     assert_refused(lambda y: fit.cdf(X, y), Y[0])
 
 
+def test_the_estimator():
+    estimator = bq.SingleIndexQuantileRegressor(model="paper", sampler="variational", draws=20)
+    assert_refused(lambda x: estimator.fit(x, Y), X)
+    assert_refused(lambda y: estimator.fit(X, y), Y)
+    assert_refused(lambda weights: estimator.fit(X, Y, weights), GIVEN["weights"])
+    assert_refused(lambda tau: bq.SingleIndexQuantileRegressor(tau).fit(X, Y), 0.5)
+    assert_refused(estimator.fit(jnp.asarray(X), jnp.asarray(Y)).predict, X)
+    assert_refused(lambda y: estimator.score(X, y), Y)
+
+
 def test_concrete_arrays_of_jax_are_read_as_numpys_are(fit):
     ours = bq.fit(**jax.tree.map(jnp.asarray, GIVEN), **QUICK)
     pd.testing.assert_frame_equal(ours.summary(), bq.fit(**GIVEN, **QUICK).summary())

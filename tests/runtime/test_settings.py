@@ -1,10 +1,13 @@
 """A user's strict settings of JAX neither stop the package nor are changed by it."""
 
+from dataclasses import dataclass
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import bqsim_jax as bq
 from bqsim_jax.model import series
 from bqsim_jax.runtime import programs
 from bqsim_jax.runtime.jobs import Program, Run
@@ -64,6 +67,19 @@ def test_a_job_and_its_chains_run_under_strict_settings(strict, monkeypatch, bat
 
 def test_a_compiled_prediction_runs_under_strict_settings(strict):
     assert series._run(add, np.ones(1), np.ones(1), np.float64(1)) == 3
+
+
+@dataclass(frozen=True)
+class Student(bq.priors.Prior):
+    def log_density(self, xi, local, gram):
+        return -2 * jnp.sum(jnp.log1p(xi**2 / 3))
+
+
+@pytest.mark.filterwarnings("ignore::bqsim_jax.FitWarning")
+def test_a_variational_fit_with_a_users_prior_runs_under_strict_settings(strict):
+    x = np.random.default_rng(0).normal(size=(60, 3))
+    fit = bq.fit(x[:, :2], x @ [1, 1, 0.1], model=bq.Model(Student()), sampler="variational", draws=20, progress=False)
+    assert (fit.index_interval()["estimate"] > 0.5).all()
 
 
 @pytest.mark.slow

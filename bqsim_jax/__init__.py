@@ -20,6 +20,7 @@ _PUBLIC = {
     "datasets": "datasets",
     "fit": "api",
     "fit_many": "studies.many",
+    "infer": "pure",
     "kernels": "kernels",
     "load": "api",
     "load_study": "studies.result",
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from bqsim_jax.interop.density import log_density as log_density
     from bqsim_jax.interop.numpyro_model import numpyro_model as numpyro_model
     from bqsim_jax.model.spec import Model as Model
+    from bqsim_jax.pure import infer as infer
     from bqsim_jax.results.fit import Fit as Fit
     from bqsim_jax.studies.many import fit_many as fit_many
     from bqsim_jax.studies.qsim import qsim as qsim

@@ -39,10 +39,14 @@ def _on_host(prior: Prior, name: str) -> Callable[..., np.ndarray]:
     require_jax()
     import jax
 
+    from bqsim_jax.runtime.settings import own_settings
+
     compiled = jax.jit(jax.numpy.vectorize(method, signature=SIGNATURES[name]))
 
     def call(*arguments: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
+        if namespace(*arguments) is not np:
+            return compiled(*arguments)
+        with own_settings(), jax.ensure_compile_time_eval():
             return np.asarray(compiled(*arguments))
 
     return call

@@ -27,7 +27,8 @@ def _few_rows(task: Task) -> bool:
     return task.effective_rows < min(FEWEST_EFFECTIVE, len(task.y) / 2)
 
 
-def _about_data(task: Task) -> Iterator[tuple[str, str]]:
+def about_data(task: Task) -> Iterator[tuple[str, str]]:
+    """Those that need no fit."""
     n, effective = len(task.y), task.effective_rows
     beyond = round(effective) * min(task.tau, 1 - task.tau)
     if _few_rows(task):
@@ -142,7 +143,7 @@ def _about_posterior(draws: Draws) -> Iterator[tuple[str, str]]:
 
 def collect(task: Task, model: Model, draws: Draws, own: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
     """Every note that applies, as a code and a message. The sampler's own come first."""
-    found = [*own, *task.notes, *_about_data(task), *_about_basis(draws)]
+    found = [*own, *task.notes, *about_data(task), *_about_basis(draws)]
     if not _few_rows(task):  # which would be the cause of all else
         found += [*_about_posterior(draws), *(_about_residuals(draws.info, model) if "checks" in draws.info else ())]
     return [{"code": code, "message": message} for code, message in found]

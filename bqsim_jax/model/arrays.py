@@ -1,6 +1,7 @@
 """What lets one formula serve NumPy and JAX: the array's own namespace, and named blocks of a vector."""
 
 from collections.abc import Callable, Hashable, Mapping
+from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,6 +11,7 @@ Named = dict[str, Array]
 Sizes = dict[str, int | None]  # None stands for a scalar
 Carried = TypeVar("Carried")
 ON_HOST = (np.ndarray, np.generic, float, int)
+MOST_CELLS = 2**22  # numbers that a mapped function holds at once, so that memory does not grow with rows times calls
 
 
 def namespace(*arrays: Array) -> Any:
@@ -18,6 +20,11 @@ def namespace(*arrays: Array) -> Any:
         if not isinstance(array, ON_HOST):
             return array.__array_namespace__()
     return np
+
+
+def special(array: Array) -> Any:
+    """SciPy's special functions, or JAX's for an array of its own."""
+    return import_module("scipy.special" if namespace(array) is np else "jax.scipy.special")
 
 
 def put(array: Array, place: Any, values: Array) -> Array:
@@ -52,6 +59,48 @@ def iterate(xp: Any, turn: Callable[[Array, Carried], tuple[Carried, Array]], ca
         return jax.tree.map(lambda old, new: xp.where(both[1], old, new), both, turn(number, both[0]))
 
     return jax.lax.fori_loop(0, most, guarded, (carried, False))[0]
+
+
+def repeat(xp: Any, turn: Callable[[Array, Carried], Carried], carried: Carried, count: int) -> Carried:
+    """Take this many numbered turns."""
+    if xp is np:
+        for number in range(count):
+            carried = turn(number, carried)
+        return carried
+    from jax import lax
+
+    return lax.fori_loop(0, count, turn, carried)
+
+
+def over(function: Callable[..., Carried], *stacks: Array, cells: int = 1) -> Carried:
+    """Map a function along the first axis of the stacks, and stack the array or tuple that it returns.
+
+    Compiled, the calls run side by side, as many at a time as MOST_CELLS allows if each holds this many numbers.
+    """
+    if namespace(*stacks) is np:
+        return _stacked([function(*each) for each in zip(*stacks, strict=True)])
+    import jax
+
+    return in_batches(function, *map(jax.numpy.asarray, stacks), cells=cells)
+
+
+def _stacked(results: list[Any]) -> Any:
+    if not isinstance(results[0], tuple):
+        return np.array(results)
+    columns = [_stacked(list(column)) for column in zip(*results, strict=True)]
+    return getattr(results[0], "_make", tuple)(columns)
+
+
+def in_batches(function: Callable[..., Carried], *trees: Any, cells: int) -> Carried:
+    """`vmap`, in equal batches that each hold at most MOST_CELLS numbers, if one call holds this many."""
+    import jax
+
+    count = len(jax.tree.leaves(trees)[0])
+    most = max(1, MOST_CELLS // cells)
+    if count <= most:
+        return jax.vmap(function)(*trees)
+    size = max(size for size in range(1, most + 1) if count % size == 0)  # a remainder would be compiled separately
+    return jax.lax.map(lambda each: function(*each), trees, batch_size=size)
 
 
 def blend(stack: Array, first: Array, weights: Array) -> Array:

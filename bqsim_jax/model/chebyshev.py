@@ -70,6 +70,20 @@ def evaluate(coefficients: Array, s: Array, derive: bool = False) -> Array:
     return _product_series(namespace(products, s).moveaxis(products, -1, 0), s)
 
 
+def weighted_sums(s: Array, weights: Array, size: int) -> Array:
+    """basis(s, size) @ weights, from the two short factors of each product in place of the whole basis."""
+    xp = namespace(s)
+    *factors, eighth = doublings(s)
+    low = [xp.ones_like(s)]
+    for factor in factors:
+        low += [term * factor for term in low]
+    high = [weights, weights * eighth]
+    while len(high) < size // GROUP:
+        high.append(2 * eighth * high[-1] - high[-2])
+    products = xp.stack(high[: size // GROUP]) @ xp.stack(low).T
+    return to_products(size).astype(s.dtype) @ products.ravel()
+
+
 def basis(s: Array, size: int) -> Array:
     """T_0(s), ..., T_{size-1}(s) along a new first axis."""
     if (xp := namespace(s)) is np:
@@ -105,18 +119,24 @@ def projection(size: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, matrix
 
 
+def spectrum(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies and amplitudes of this many waves, whose sum repeats after `2 pi count / HIGHEST_FREQUENCY`."""
+    frequency = (np.arange(count) + 0.5) * HIGHEST_FREQUENCY / count
+    amplitude = np.exp(-(frequency**2) / 8)
+    return frequency, amplitude / np.linalg.norm(amplitude)
+
+
 def _waves(widths: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The process as a sum of independent cosines, and then of sines: their coefficients, and what those omit.
 
     Cosines feed the even terms and sines the odd ones, so the positive half of the nodes is enough.
     """
     count = size + size // 4 + 8  # enough that the sum's period exceeds the widest interval
-    frequency = (np.arange(count) + 0.5) * HIGHEST_FREQUENCY / count
-    amplitude = np.exp(-(frequency**2) / 8)
+    frequency, amplitude = spectrum(count)
     nodes, matrix = projection(size)
     phase = widths[:, None, None] * frequency[:, None] * nodes[size:]
     for parity, wave in enumerate((np.cos, np.sin)):
-        values = (amplitude / np.linalg.norm(amplitude))[:, None] * wave(phase)
+        values = amplitude[:, None] * wave(phase)
         coefficients = values @ (2 * matrix[parity::2, size:].T)
         yield coefficients, values - coefficients @ basis(nodes[size:], size)[parity::2]
 

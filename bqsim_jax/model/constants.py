@@ -23,6 +23,9 @@ OMITTED_SDS = 0.3
 ROUGH_OMITTED = 0.2
 # The share of rows times draws that may fall outside the basis' interval by accident.
 OUTSIDE_TOLERANCE = 1e-4
+# Where the norm is summed over a grid: the share of the draws that may lie at its last node, and their least sd in
+# nodes. For a normal density of that sd, the midpoint rule errs by under 2 exp(-2 pi^2 sd^2), which is 0.2%.
+TOP_NODE_SHARE, LEAST_NODE_SD = 0.005, 0.6
 # Rather than grow past this size for a few far rows, hold the link constant beyond the bulk.
 TAIL_SIZE = 48
 # The bulk is all but this share of rows, and tails count as heavy when they reach this many times as far.

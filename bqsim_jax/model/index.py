@@ -127,6 +127,12 @@ class Index(Term):
         slope = chebyshev.derivative(self.basis.size) @ at["link"] @ basis * stretch
         return at["link"] @ basis, namespace(s).concatenate([self.across(at, features * slope), basis])
 
+    def gradient(self, at: Named, features: Array, weights: Array) -> Array:
+        s, stretch = self.place(at, features)
+        slope = chebyshev.evaluate(at["link"], s, derive=True) * stretch
+        of_direction = self.across(at, features @ (weights * slope))
+        return namespace(s).concatenate([of_direction, chebyshev.weighted_sums(s, weights, self.basis.size)])
+
     def mirror(self) -> dict[str, Named]:
         """The signs that give the opposite direction with the link reversed, which is the same fit."""
         minus, alternate = -np.ones(len(self.inputs)), (-1.0) ** np.arange(self.basis.size)

@@ -34,6 +34,12 @@ class Posterior(Node):
     table: Array  # (n, columns), standardised
     loss: Loss
     sigma_prior: InverseGamma | None = static()  # None holds sigma at FIXED_SIGMA
+    counted: Array = None  # how many rows count, where the others are padding of weight 0
+
+    @property
+    def rows(self) -> Array:
+        """The number of rows that count."""
+        return len(self.table) if self.counted is None else self.counted
 
     @cached_property
     def blocks(self) -> dict[str, Blocks]:
@@ -116,7 +122,7 @@ class Posterior(Node):
             return None
         return replace(self, terms=tuple(term.for_device() for term in self.terms))
 
-    def take(self, rows: slice) -> Self:
+    def take(self, rows: slice | np.ndarray) -> Self:
         """The posterior given some of the rows."""
         return replace(self, table=self.table[rows], loss=self.loss.map_rows(itemgetter(rows)))
 
@@ -152,6 +158,12 @@ class Posterior(Node):
         values, gradients = zip(*(term.linearise(at, own) for term, at, own in parts), strict=True)
         return reduce(add, values), namespace(*gradients).concatenate(gradients)
 
+    def descent(self, coefficients: Array, bandwidth: Array) -> Array:
+        """Minus the gradient of the summed loss in the coefficients, with its kinks rounded over the bandwidth."""
+        score = self.loss.weight * self.loss.score(self.quantile(coefficients), bandwidth)
+        parts = zip(self.terms, self.named(coefficients=coefficients), self.features, strict=True)
+        return namespace(score).concatenate([term.gradient(at, own, score) for term, at, own in parts if len(own)])
+
     def factor(self, hyper: Array) -> Array:
         """The matrix that takes `latent` to `coefficients`. `hyper` may have leading axes."""
         shape, row, column, parts = (self.blocks["coefficients"].size, self.blocks["latent"].size), 0, 0, []
@@ -168,7 +180,7 @@ class Posterior(Node):
 
     def sigma_given(self, loss: Array) -> InverseGamma | None:
         """The prior on sigma times the likelihood, given the weighted sum of the losses. None if sigma is fixed."""
-        return self.sigma_prior and self.sigma_prior.updated(len(self.table), loss)
+        return self.sigma_prior and self.sigma_prior.updated(self.rows, loss)
 
     def typical_sigma(self, loss: Array) -> Array:
         """The reciprocal of the mean of 1 / sigma, given the summed loss."""
@@ -187,9 +199,9 @@ class Posterior(Node):
         of_data = law.log_density(sigma) + namespace(sigma).log(sigma) if law else -loss / sigma
         return of_data + self.log_prior(latent, hyper, scales, sigma)
 
-    def report(self, coefficients: np.ndarray, hyper: np.ndarray, scales: np.ndarray, sigma: np.ndarray) -> Named:
+    def report(self, coefficients: Array, hyper: Array, scales: Array, sigma: Array) -> Named:
         """What a fit keeps of draws, which lie along the leading axes."""
         values = {"sigma": sigma}
         for term, at in zip(self.terms, self.named(coefficients=coefficients, hyper=hyper, scales=scales), strict=True):
             values |= term.report(at, sigma)
-        return {name: np.array(value) for name, value in values.items()}
+        return {name: namespace(sigma).array(value) for name, value in values.items()}

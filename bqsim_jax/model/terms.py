@@ -66,6 +66,10 @@ class Term(Node):
         """The value, and its gradient in the coefficients as (coefficients, rows)."""
         return self.value(at, features), features
 
+    def gradient(self, at: Named, features: Array, weights: Array) -> Array:
+        """The gradient of `weights @ value` in the coefficients."""
+        return self.linearise(at, features)[1] @ weights
+
     def for_device(self) -> Self:
         """The term with any large constant as a field, so that it is not compiled into a program."""
         return self

@@ -27,5 +27,10 @@ def to_arviz(record: Record, log_likelihood: bool | None, posterior_predictive: 
     unasked = log_likelihood is not False and len(record.taus) >= FEWEST_TAUS and cells <= UNASKED_CELLS
     if unasked if posterior_predictive is None else posterior_predictive:
         groups["posterior_predictive"] = xarrays.posterior_predictive(record)
+    return from_groups(groups)
+
+
+def from_groups(groups: dict[str, xr.Dataset]) -> Any:
+    """The container that this version of ArviZ expects."""
     tree = xr.DataTree.from_dict(groups)
     return az.from_datatree(tree) if az.__version__.startswith("0.") else tree

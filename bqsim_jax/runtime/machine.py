@@ -82,6 +82,11 @@ def reuse_freed_memory() -> None:
         mallopt(M_TRIM_THRESHOLD, 2 * REUSED_BYTES)
 
 
+def device_bytes(device: Any) -> int:
+    """The memory that JAX may use on a device, or what is free on the host if it has none of its own."""
+    return (device.memory_stats() or {}).get("bytes_limit") or free_bytes()
+
+
 def free_device_bytes(device: Any) -> int:
     """Memory on a device, or on the host if it has none of its own."""
     stats = device.memory_stats() or {}

@@ -29,6 +29,8 @@ CPU_OPTIONS = {
 }
 # A program that is one kernel is then quicker both to compile and to run. The dense samplers would be slower.
 KERNEL_OPTIONS = {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE", "xla_backend_optimization_level": 2}
+# A wide program wants the matrix products that XLA takes from a library.
+WIDE_OPTIONS = {name: value for name, value in CPU_OPTIONS.items() if name != "xla_cpu_experimental_ynn_fusion_type"}
 # What a user's prior may do and a single kernel cannot. XLA would print an error before it raised one.
 OUTSIDE_KERNELS = re.compile(r"stablehlo\.(sort|fft|triangular_solve|cholesky)|top_k|@lapack_")
 
@@ -99,6 +101,31 @@ def for_one_chain(program: Program, *arguments: Any) -> Any:
         return _compile_for_cpu(_lower(program, arguments, device, fused=False), CPU_OPTIONS)
 
     return _once(signature(program, *arguments), [device], make, fusible=True)
+
+
+def for_one_core(program: Program, *arguments: Any) -> Any:
+    """A program of wide operations, compiled for the CPU. Call it under `own_settings`."""
+    device = machine.cpus()[0]
+
+    def make() -> Any:
+        return _compile_for_cpu(_lower(program, arguments, device, fused=False), WIDE_OPTIONS)
+
+    return _once(signature(program, *arguments), [device], make)
+
+
+def for_devices(program: Program, lanes: Any, common: Any, own: Any) -> Any:
+    """`program(common, own)` for each of a stack, under `vmap` on each device's share of it."""
+    devices, whole = list(lanes.mesh.devices.flat), jax.sharding.PartitionSpec()
+
+    def make() -> Any:
+        specs = {"in_specs": (whole, lanes.spec), "out_specs": lanes.spec}
+        mapped = jax.shard_map(
+            jax.vmap(lambda *each: program(*each), (None, 0)), mesh=lanes.mesh, **specs, check_vma=False
+        )
+        lowered = jax.jit(mapped).lower(common, own)
+        return _compile_for_cpu(lowered, WIDE_OPTIONS) if devices[0].platform == "cpu" else lowered.compile()
+
+    return _once((*signature(program, common, own), tuple(devices)), devices, make)
 
 
 def _merged(common: Any, own: Any) -> Any:

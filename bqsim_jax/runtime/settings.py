@@ -19,3 +19,10 @@ def own_settings(float64: bool | None = True) -> Iterator[None]:
         nullcontext() if float64 is None else jax.enable_x64(float64),
     ):
         yield
+
+
+@contextmanager
+def pure_settings() -> Iterator[None]:
+    """For tracing in the caller's own precision. A GPU would otherwise round float32 products to ten bits."""
+    with own_settings(float64=None), jax.default_matmul_precision("highest"):
+        yield

@@ -10,9 +10,14 @@ from jax.typing import ArrayLike
 Tree = TypeVar("Tree")
 
 
+def acceptance(log_ratio: ArrayLike) -> Array:
+    """The probability of accepting. NaN, as from a failed factorisation, is a rejection."""
+    return jnp.where(jnp.isnan(log_ratio), 0.0, jnp.exp(jnp.minimum(log_ratio, 0)))
+
+
 def metropolis(log_ratio: ArrayLike, uniform: Array) -> tuple[Array, Array]:
-    """Whether to accept, and with what probability. NaN, as from a failed factorisation, is a rejection."""
-    probability = jnp.where(jnp.isnan(log_ratio), 0.0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    """Whether to accept, and with what probability."""
+    probability = acceptance(log_ratio)
     return uniform < probability, probability
 
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from bqsim_jax.approximate.gaussian import square_root
-from bqsim_jax.model.arrays import Named
+from bqsim_jax.model.arrays import Array, Named, namespace
+from bqsim_jax.model.linalg import eigh
 from bqsim_jax.model.link import mirrored
 
 # Two clusters are distinct modes when their means lie this many times the sum of their sds apart. Cutting a normal
@@ -25,14 +26,14 @@ def on_sphere(directions: np.ndarray, gram: np.ndarray) -> np.ndarray:
     return white / np.linalg.norm(white, axis=-1, keepdims=True)
 
 
-def principal_axis(points: np.ndarray) -> np.ndarray:
+def principal_axis(points: Array) -> Array:
     """The unit vector closest to the rows, whatever their signs."""
-    return np.linalg.eigh(points.T @ points)[1][:, -1]
+    return eigh(points.T @ points)[1][:, -1]
 
 
-def signs(points: np.ndarray, axis: np.ndarray) -> np.ndarray:
+def signs(points: Array, axis: Array) -> Array:
     """For each row, the sign that turns it towards the axis."""
-    return np.where(points @ axis < 0, -1.0, 1.0)
+    return namespace(points).where(points @ axis < 0, -1.0, 1.0)
 
 
 def _angles(points: np.ndarray, axis: np.ndarray, across: np.ndarray) -> np.ndarray:

@@ -24,7 +24,8 @@ def batch_size(shape: tuple[int, ...], method: str, settings: Settings) -> int:
     """The number of data sets of this shape that this machine should fit at once."""
     n, p = shape
     each = qsim_bytes(n, p) if method == "QSIM" else task_bytes(n, p, settings)
-    free, devices = free_bytes(), [] if (method, settings.sampler) == ("BQSIM", "variational") else batch_devices(True)
+    on_host = method == "BQSIM" and settings.sampler == "variational" and settings.model.calibrated
+    free, devices = free_bytes(), [] if on_host else batch_devices(True)
     if devices:
         useful = LANES_PER_DEVICE * len(devices)
         free = min(free, free_device_bytes(devices[0]) * len(devices))
@@ -35,7 +36,7 @@ def batch_size(shape: tuple[int, ...], method: str, settings: Settings) -> int:
     return max(1, min(useful, int(MEMORY_SHARE * free // each)))
 
 
-def isolating(run: Callable[[Sequence[Task]], list[Result]], tasks: Sequence[Task]) -> list[Result | Exception]:
+def isolating(run: Callable[[Sequence[Task]], Sequence[Result]], tasks: Sequence[Task]) -> list[Result | Exception]:
     """Run tasks as one batch. If that fails, halve it until each error belongs to one task."""
     try:
         return list(run(tasks)) if tasks else []

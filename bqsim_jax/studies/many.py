@@ -1,17 +1,22 @@
 """Fit a stack of users' data sets in batches, keeping the summary of each index."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bqsim_jax.data.checks import check_level, check_taus, require_count
+from bqsim_jax.data.checks import check_level, check_taus, refuse_tracers, require_count
 from bqsim_jax.data.design import Design, prepare
 from bqsim_jax.errors import InputError
+from bqsim_jax.fitting.batch import Fitted, fit_all
 from bqsim_jax.fitting.draws import Draws
+from bqsim_jax.fitting.padding import padded, padded_rows
 from bqsim_jax.fitting.run import require_support, sample
+from bqsim_jax.fitting.summary import Probe
+from bqsim_jax.fitting.task import Task
 from bqsim_jax.model.spec import Model
 from bqsim_jax.results.index import index_columns, index_draws, index_estimate
 from bqsim_jax.results.notes import warn
@@ -45,9 +50,34 @@ def _pairs(X: Any, y: Any) -> dict[Any, tuple[Any, Any]]:
     return {label: (table, responses[label]) for label, table in tables.items()}
 
 
-def _rows(design: Design, draws: Draws | Exception, level: float) -> list[dict[str, Any]]:
+def _probe(task: Task, level: float) -> Probe:
+    """No true index, and the data set's own rows, whose residuals are checked."""
+    assert task.scaling is not None
+    points = padded(task.table, padded_rows(len(task.y)))
+    return Probe(np.zeros((1, task.x.shape[1])), task.scaling.x_sd, np.asarray(level), points, np.zeros(len(points)))
+
+
+def _fit(wanted: Sequence[Task], settings: Settings, level: float) -> list[Draws] | list[Fitted]:
+    if settings.model.calibrated:
+        return sample(wanted, settings)
+    return fit_all(wanted, [_probe(task, level) for task in wanted], settings)
+
+
+def _summary_rows(design: Design, fitted: Fitted) -> list[dict[str, Any]]:
+    found, diagnosis = fitted.summary, fitted.diagnosis(check_residuals=True)
+    columns = {name: found.index[name][0] for name in ("lower", "upper", "sd")}
+    columns |= {"estimate": found.estimate, "estimate_std": found.estimate_std}
+    return [
+        {"component": 0, "predictor": name} | {key: float(part[j]) for key, part in columns.items()} | diagnosis
+        for j, name in enumerate(design.predictors)
+    ]
+
+
+def _rows(design: Design, draws: Draws | Fitted | Exception, level: float) -> list[dict[str, Any]]:
     if isinstance(draws, Exception):
         return [{"predictor": name, "error": reason(draws)} for name in design.predictors]
+    if isinstance(draws, Fitted):
+        return _summary_rows(design, draws)
     x_sd, rows = design.scaling.x_sd, []
     for number, each in enumerate(map(draws.component, range(len(draws.posterior.indices)))):
         columns = index_columns(each, level, x_sd)
@@ -122,11 +152,13 @@ def fit_many(
     require_count("seed", seed, 0)
     if not pairs:
         raise InputError("The stack is empty. Give at least one data set.")
+    for label, pair in pairs.items():
+        refuse_tracers(pair, f"Data set {label!r}")
     labels, rows = list(pairs), []
     with progress_bar(progress, total=len(pairs), unit="data set") as bar:
         for batch in _batches(_prepared(pairs, settings, smooth=smooth, censored=censored), len(taus), settings):
             wanted = [task for k, d in batch.items() if isinstance(d, Design) for task in tasks(d, taus, (seed, k))]
-            results = iter(isolating(partial(sample, settings=settings), wanted))
+            results = iter(isolating(partial(_fit, settings=settings, level=level), wanted))
             for number, design in batch.items():
                 if isinstance(design, Design):
                     parts = [_rows(design, fitted, level) for fitted in islice(results, len(taus))]

@@ -8,10 +8,13 @@ import numpy as np
 from bqsim_jax.data.extras import Extras
 from bqsim_jax.data.scaling import Scaling
 from bqsim_jax.data.ties import at_limits
+from bqsim_jax.fitting.batch import Fitted, fit_all
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.flaws import stray_cells
+from bqsim_jax.fitting.padding import padded
 from bqsim_jax.fitting.run import summaries
 from bqsim_jax.fitting.standardise import scaling_for, tasks_of
+from bqsim_jax.fitting.summary import Probe, share_under
 from bqsim_jax.fitting.task import Family, Task
 from bqsim_jax.model.spec import resolve
 from bqsim_jax.results.index import index_draws, unit
@@ -20,6 +23,7 @@ from bqsim_jax.studies.baseline.batch import Estimate, run_qsim
 from bqsim_jax.studies.batches import batch_size, isolating
 from bqsim_jax.studies.designs import Sample
 from bqsim_jax.studies.plan import FRESH, TRIALS, Cell, Plan, reason
+from bqsim_jax.version import __version__
 
 Outcome = dict[str, Any]
 
@@ -90,16 +94,21 @@ def _arrange(sample: Sample, plan: Plan, cell: Cell, replicate: int) -> tuple[Ar
     return Arranged(sample, order, scaling), task
 
 
-def _curve_measures(sample: Sample, fresh: Sample, centre: np.ndarray, band: np.ndarray | None) -> dict[str, float]:
-    """How the fitted quantile does at new points, as far as the design tells the truth."""
+def _curve_measures(
+    sample: Sample, fresh: Sample, centre: np.ndarray, share_under: np.ndarray | None
+) -> dict[str, float]:
+    """How the fitted quantile does at new points, as far as the design tells the truth.
+
+    `share_under` is each point's posterior probability that the quantile lies under the true one.
+    """
     measures = {}
     if np.allclose(fresh.index, sample.index):  # otherwise the design draws a new truth at each call
         measures["share_below"] = np.mean(fresh.y <= centre)
     if sample.quantile is not None:
         truth = np.asarray(sample.quantile(fresh.x))
         measures["link_error"] = np.sqrt(np.mean((centre - truth) ** 2))
-        if band is not None:
-            measures["band_coverage"] = np.mean((band[0] <= truth) & (truth <= band[1]))
+        if share_under is not None:
+            measures["band_coverage"] = np.mean(abs(share_under - 0.5) <= LEVEL / 2)
     return {name: float(value) for name, value in measures.items()}
 
 
@@ -127,12 +136,29 @@ def _reduce_draws(draws: Draws, data: Arranged, fresh: Sample) -> Outcome:
     parameters = _parameters(names, true=truth, **summary, lower=lower, upper=upper, mean_first_positive=blind.mean(0))
     thin = max(1, draws.count // CURVE_DRAWS)
     curves = draws.quantile(data.table(fresh.x), thin=thin)
-    # Weibull's rule keeps a band from few draws as wide, on average, as one from many.
-    band = bounds(curves, min(LEVEL * (len(curves) + 1) / max(len(curves) - 1, 1), 1))
-    centre, band = scaling.restore_y(curves.mean(axis=0)), scaling.restore_y(band)
-    return (
-        {"parameters": parameters, "indices": count} | diagnosis(draws) | _curve_measures(sample, fresh, centre, band)
-    )
+    under = None if sample.quantile is None else share_under(scaling.restore_y(curves), sample.quantile(fresh.x))
+    measures = _curve_measures(sample, fresh, scaling.restore_y(curves.mean(axis=0)), under)
+    return {"parameters": parameters, "indices": count} | diagnosis(draws) | measures
+
+
+def _probe(data: Arranged, fresh: Sample) -> Probe:
+    """What a pure fit is to be asked, on the standardised scale."""
+    sample, scaling = data.sample, data.scaling
+    truth = np.zeros(len(fresh.x)) if sample.quantile is None else np.asarray(sample.quantile(fresh.x))
+    points, truth = padded(data.table(fresh.x), FRESH_POINTS), padded(scaling.standardise_limits(truth), FRESH_POINTS)
+    return Probe(np.atleast_2d(sample.index), scaling.x_sd, np.asarray(LEVEL), points, truth)
+
+
+def _reduce_summary(fitted: Fitted, data: Arranged, fresh: Sample) -> Outcome:
+    sample, scaling, found = data.sample, data.scaling, fitted.summary
+    names, truth = _index_names(sample, data.in_index), sample.index.ravel()
+    columns = {name: part.ravel() for name, part in found.index.items()}
+    if sample.sigma is not None:
+        names, truth = [*names, "sigma"], np.append(truth, sample.sigma)
+        columns = {name: np.append(part, scaling.y_sd * found.sigma[name]) for name, part in columns.items()}
+    points = slice(len(fresh.x))
+    measures = _curve_measures(sample, fresh, scaling.restore_y(found.curve[points]), found.share_under[points])
+    return {"parameters": _parameters(names, true=truth, **columns), "indices": 1} | fitted.diagnosis() | measures
 
 
 def _reduce_estimate(estimate: Estimate, data: Arranged, fresh: Sample) -> Outcome:
@@ -142,6 +168,9 @@ def _reduce_estimate(estimate: Estimate, data: Arranged, fresh: Sample) -> Outco
     centre = scaling.restore_y(estimate.quantile(data.table(fresh.x)))
     state = {"converged": estimate.converged, "notes": ""}
     return {"parameters": parameters} | state | _curve_measures(sample, fresh, centre, None)
+
+
+REDUCERS: dict[type, Any] = {Estimate: _reduce_estimate, Draws: _reduce_draws, Fitted: _reduce_summary}
 
 
 def _fresh_points(plan: Plan, cell: Cell, replicate: int) -> Sample:
@@ -172,18 +201,22 @@ def run_batch(plan: Plan, cell: Cell, replicates: Sequence[int]) -> list[Outcome
 
     def reduce(task: Task, fitted: Any) -> Outcome:
         try:
-            return (_reduce_estimate if cell.method == "QSIM" else _reduce_draws)(fitted, *truths[task.seed])
+            return REDUCERS[type(fitted)](fitted, *truths[task.seed])
         except Exception as error:
             return _failure(error)
 
     def run(some: Sequence[Task]) -> list[Outcome]:
-        return (
-            list(map(reduce, some, run_qsim(some))) if cell.method == "QSIM" else summaries(some, plan.settings, reduce)
-        )
+        if cell.method == "QSIM":
+            return list(map(reduce, some, run_qsim(some)))
+        if plan.settings.model.calibrated:
+            return summaries(some, plan.settings, reduce)
+        probes = [_probe(*truths[task.seed]) for task in some]
+        return list(map(reduce, some, fit_all(some, probes, plan.settings, usual_rows=cell.n)))
 
     for replicate, outcome in zip(tasks, isolating(run, list(tasks.values())), strict=True):
         outcomes[replicate] = _failure(outcome) if isinstance(outcome, Exception) else outcome
-    return [cell._asdict() | {"replicate": replicate} | outcomes[replicate] for replicate in replicates]
+    labels = cell._asdict() | {"package_version": __version__}
+    return [labels | {"replicate": replicate} | outcomes[replicate] for replicate in replicates]
 
 
 def run_assignment(plan: Plan, assignment: Assignment) -> Iterator[list[Outcome]]:

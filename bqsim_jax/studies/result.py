@@ -1,6 +1,7 @@
 """What `study` returns."""
 
 import os
+from collections import Counter
 from collections.abc import Sequence
 from itertools import product
 from typing import Any
@@ -25,7 +26,9 @@ class Study:
     def __init__(self, settings: dict[str, Any], records: dict[tuple, dict[str, Any]]) -> None:
         self.settings = settings
         keys = product(settings["n"], settings["tau"], settings["method"], range(settings["replicates"]))
-        self._replicates = replicate_table(settings["design"], (records[key] for key in keys if key in records))
+        planned = [records[key] for key in keys if key in records]
+        self._replicates = replicate_table(settings["design"], planned)
+        self._versions = Counter(record.get("package_version", settings.get("package_version")) for record in planned)
 
     def replicates(self) -> pd.DataFrame:
         """One row for each replicate and parameter: estimates, the 95% interval, link error and diagnostics."""
@@ -66,6 +69,13 @@ def warn_of_trouble(study: Study) -> None:
     errors = fits["error"][fits["error"] != ""]
     if len(fits) < planned:
         warn(f"The study is unfinished: {len(fits):,} of {planned:,} fits are stored. Run it again to resume.")
+    if len(study._versions) > 1:
+        shares = ", ".join(f"{count:,} by {version}" for version, count in study._versions.items())
+        warn(
+            f"The study's fits were made by different versions of the package: {shares}. The later ones come from a "
+            "new sampler. Under the paper's model all have the same posterior, but they differ in how they judge "
+            "convergence; the default model itself may differ. For one version throughout, use a new folder."
+        )
     if len(errors):
         warn(
             f"{len(errors):,} of {len(fits):,} fits failed and have no estimate, so the averages are over the rest. "

@@ -88,7 +88,7 @@ def study(
     store = None if out is None else Store(out)
     if store is not None:
         records = store.records()
-        settings = store.begin(settings, fingerprint, not _unfinished(assignments, records))
+        settings = store.begin(settings, fingerprint)
     assignments, total = _unfinished(assignments, records), len(assignments) * plan.replicates
     if client is None or not assignments:
         batches = (batch for assignment in assignments for batch in run_assignment(plan, assignment))

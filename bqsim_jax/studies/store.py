@@ -77,10 +77,10 @@ class Store:
         """The content of study.json."""
         return _read(self.folder / HEAD, HEAD_PATTERN, "Give the folder that a study was given as `out`.")
 
-    def begin(self, settings: dict[str, Any], fingerprint: list[float], finished: bool) -> dict[str, Any]:
+    def begin(self, settings: dict[str, Any], fingerprint: list[float]) -> dict[str, Any]:
         """Claim the folder for a new study, or check that it holds this same one. Returns its settings.
 
-        A finished study may be of another version of the package, as nothing will be added to it.
+        Another version of the package may have begun it.
         """
         if not (self.folder / HEAD).exists():
             if self._batch_files():
@@ -91,8 +91,7 @@ class Store:
         stored, before = head["settings"], head["fingerprint"]
         if isinstance(stored.get("model"), dict):  # a folder may be older than some of the model's options
             stored["model"] = describe(Model()) | stored["model"]
-        if finished:
-            settings = settings | {key: stored.get(key) for key in SET_BY_VERSION}
+        settings = settings | {key: stored.get(key) for key in SET_BY_VERSION}
         keys = [key for key in settings | stored if stored.get(key) != settings.get(key)]
         changes = [f"{key} was {stored.get(key)}, now {settings.get(key)}" for key in keys]
         if not changes and not (

@@ -10,7 +10,7 @@ import pandas as pd
 CELL = ["example", "n", "tau", "method"]
 SUMMARIES = ["true", "mean", "median", "sd", "lower", "upper"]
 CURVE = ["link_error", "band_coverage", "share_below"]
-DIAGNOSTICS = ["ess", "index_ess", "rhat", "sweeps", "indices"]
+DIAGNOSTICS = ["ess", "index_ess", "rhat", "sweeps", "indices", "effort"]
 # What fits across a page.
 PRINTED = [*CELL, "parameter", "bias", "mse", "mse_se", "coverage", "replicates", "unconverged", "failed"]
 

@@ -27,7 +27,8 @@ class Chain(NamedTuple):
     tuning: Any
 
 
-def _columns(posterior: Posterior) -> Blocks:
+def columns(posterior: Posterior) -> Blocks:
+    """What a row of the trace holds."""
     (n, p), q = posterior.x.shape, posterior.z.shape[1]
     return Blocks(dict.fromkeys([*STATS, "gamma", "sigma", "lam"]) | {"beta": p, "theta": q, "eta": n})
 
@@ -37,15 +38,19 @@ def start(posterior: Posterior, beta: Array, noise: Array) -> tuple[Chain, Array
     return Chain(init(posterior, beta), adapt.init(beta, len(posterior.table))), noise
 
 
+def advance(posterior: Posterior, key: Array, chain: Chain, adapting: Array, collapsed: bool) -> tuple[Chain, Array]:
+    """One sweep, from which the step sizes may learn; and its row of the trace."""
+    steps = adapt.steps(chain.tuning, adapting)
+    state, info = sweep(key, chain.state, steps, posterior, collapsed)
+    kept = state._asdict() | dict(zip(STATS, [*info.walks, info.link, *steps], strict=True))
+    return Chain(state, adapt.update(chain.tuning, info.walks, adapting)), columns(posterior).join(kept)
+
+
 def block(posterior: Posterior, chain: Chain, noise: tuple[Array, Array], collapsed: bool) -> tuple[Chain, Array]:
     """One sweep for each key and adapting flag."""
 
     def step(chain: Chain, row: tuple[Array, Array]) -> tuple[Chain, Array]:
-        key, adapting = jax.random.wrap_key_data(row[0], impl="threefry2x32"), row[1]
-        steps = adapt.steps(chain.tuning, adapting)
-        state, info = sweep(key, chain.state, steps, posterior, collapsed)
-        kept = state._asdict() | dict(zip(STATS, [*info.walks, info.link, *steps], strict=True))
-        return Chain(state, adapt.update(chain.tuning, info.walks, adapting)), _columns(posterior).join(kept)
+        return advance(posterior, jax.random.wrap_key_data(row[0], impl="threefry2x32"), chain, row[1], collapsed)
 
     return jax.lax.scan(step, chain, noise)
 
@@ -84,5 +89,5 @@ class DenseChains:
 
     def read(self, trace: np.ndarray) -> tuple[Named, Named]:
         """A trace as values, eta among them, and statistics."""
-        values = {name: part.copy() for name, part in _columns(self.posterior).split(trace).items()}
+        values = {name: part.copy() for name, part in columns(self.posterior).split(trace).items()}
         return values, {name: values.pop(name) for name in STATS}

@@ -7,7 +7,8 @@ conditional. A draw of them is a draw from the GP's conditional, at a cost linea
 import numpy as np
 
 from bqsim_jax.model import chebyshev
-from bqsim_jax.model.arrays import Named
+from bqsim_jax.model.arrays import Array, Named, namespace
+from bqsim_jax.model.curves import REACH
 from bqsim_jax.model.posterior import Posterior
 
 # Bumps this far apart, reaching this far past the data, give the GP's covariance to 1e-8.
@@ -22,6 +23,9 @@ WIDEST_SHARE = 0.002
 # Only a link that has turned into noise needs more terms. Its series is then a smoothed one, and the fit says so.
 MOST_TERMS = 512
 WIDEST = MOST_TERMS / 4
+# Where shapes must be fixed, a series has this many terms, and so serves this half-width.
+FIXED_TERMS = 160
+FIXED_WIDEST = (FIXED_TERMS - SPARE_TERMS) / TERMS_PER_UNIT
 # Bumps evaluated at once, over rows and draws, so that they stay in cache.
 BLOCK_CELLS = 2**17
 
@@ -31,14 +35,36 @@ def _grid(width: float) -> np.ndarray:
     return BUMP_STEP * np.arange(-count, count + 1)
 
 
-def _condition(columns: np.ndarray, eta: np.ndarray, noise: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draw `heights @ columns` past its first entries, given that those are eta. Arrays are led by the draw."""
-    known, wanted = np.split(columns, [eta.shape[1]], axis=2)
-    noise, size = noise[:, None, None], columns.shape[1]
-    # Least squares on perturbed data and a perturbed prior is a draw from the conditional.
-    perturbed = eta[..., None] + np.sqrt(noise) * rng.standard_normal((*eta.shape, 1))
-    pull = known @ perturbed + noise * rng.standard_normal((len(eta), size, 1))
-    return (np.linalg.solve(known @ known.mT + noise * np.eye(size), pull).mT @ wanted)[:, 0]
+def _bumps(t: Array, width: float) -> Array:
+    """The bumps that cover [-width, width], as (..., bumps, points)."""
+    return BUMP_HEIGHT * namespace(t).exp(-2 * (t[..., None, :] - _grid(width)[:, None]) ** 2)
+
+
+def _heights(known: Array, eta: Array, noise: Array, normal: Array) -> Array:
+    """Draw standard normal heights, given that `heights @ known` is eta but for noise. Arrays may be led by the draw.
+
+    Least squares on perturbed data and a perturbed prior is such a draw. `normal` holds both perturbations.
+    """
+    xp, noise, (size, n) = namespace(known), noise[..., None, None], known.shape[-2:]
+    perturbed = eta[..., None] + noise**0.5 * normal[..., :n, None]
+    pull = known @ perturbed + noise * normal[..., n:, None]
+    return xp.linalg.solve(known @ known.mT + noise * np.eye(size), pull)[..., 0]
+
+
+def whole_link(posterior: Posterior, key: Array, beta: Array, gamma: Array, eta: Array, nugget: float) -> Named:
+    """One draw's link as `curves.Curves` holds it, in fixed shapes, with the error of its series over the GP's sd."""
+    import jax
+
+    xp, index, sd = namespace(beta), posterior.x @ beta, gamma**0.5
+    reach, (nodes, project) = abs(index).max() + REACH, chebyshev.projection(FIXED_TERMS)
+    trend = posterior.index.mean_sds[1] / (index.std(ddof=1) * sd)
+    known = xp.vstack([_bumps(index, FIXED_WIDEST), trend * index])
+    normal = jax.random.normal(key, (sum(known.shape),), eta.dtype)
+    heights = _heights(known, eta / sd, nugget / gamma + JITTER, normal)
+    at_nodes = heights[:-1] @ _bumps(reach * nodes, FIXED_WIDEST)
+    link = project @ at_nodes
+    error = xp.where(reach > FIXED_WIDEST, 1, abs(at_nodes - link @ chebyshev.basis(nodes, FIXED_TERMS)).max())
+    return {"series": sd * link, "reach": reach, "slope": sd * trend * heights[-1], "kernel_error": error}
 
 
 def draw_series(
@@ -63,11 +89,13 @@ def draw_series(
     for first in range(0, len(sd), step):
         part = slice(first, first + step)
         t = (points[part] - centre[part]) * width[part] / half_width[part]
-        columns = BUMP_HEIGHT * np.exp(-2 * (t[:, None] - _grid(width[part].max())[:, None]) ** 2)
+        columns = _bumps(t, width[part].max())
         if level_sd or slope_sd:
             mean = np.stack([np.full_like(t, level_sd), slope_sd * points[part] / norm[part]], axis=1)
             columns = np.concatenate([columns, mean / sd[part, None]], axis=1)
-        at_nodes[part] = _condition(columns, scaled_eta[part], noise[part], rng)
+        normal = rng.standard_normal((len(t), n + columns.shape[1]))
+        heights = _heights(columns[..., :n], scaled_eta[part], noise[part], normal)
+        at_nodes[part] = (heights[:, None] @ columns[..., n:])[:, 0]
 
     link = at_nodes @ project.T
     error = np.where(too_rough, 1.0, np.abs(at_nodes - link @ chebyshev.basis(nodes, size)).max(axis=1))

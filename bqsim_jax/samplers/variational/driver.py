@@ -1,31 +1,17 @@
 """A variational fit: improve each mode's Gaussian, weigh the modes, draw from their mixture, and check it."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from bqsim_jax.approximate import direction, domain
 from bqsim_jax.approximate.gaussian import Approximation
 from bqsim_jax.approximate.multistart import best_distinct
 from bqsim_jax.model.arrays import Named
-from bqsim_jax.samplers import modes
 from bqsim_jax.samplers.identified import align_all
 from bqsim_jax.samplers.settings import Output, Settings
 from bqsim_jax.samplers.variational import psis
+from bqsim_jax.samplers.variational.check import LIMITS, Check, check
 from bqsim_jax.samplers.variational.draws import draw
 from bqsim_jax.samplers.variational.steps import improve
-
-
-class Check(NamedTuple):
-    """What importance sampling says of the approximation."""
-
-    pareto_k: float  # the tail of the ratios: where it is heavy, the posterior has mass that the draws seldom reach
-    kl_divergence: float  # from the approximation to the posterior
-    index_shift: float  # the most that the ratios move a component of the index, in its sds
-
-
-# The usual limit of k is 0.7. Its standard error of about 0.2 is added, or a tenth of good fits would fail by chance.
-LIMITS = Check(0.9, 1.0, 0.5)
 
 
 def _mixture(
@@ -45,14 +31,6 @@ def _mixture(
     return found, mixed, labels, (np.array(ratios) - evidence[:, None])[labels[checked], checked]
 
 
-def _check(beta: np.ndarray, log_ratios: np.ndarray) -> Check:
-    smoothed, k = psis.smooth(log_ratios)
-    index, total = beta / np.linalg.norm(beta, axis=1, keepdims=True), direction.log_sum_exp(smoothed)
-    index *= modes.signs(index, modes.principal_axis(index))[:, None]
-    shift = np.abs(np.exp(smoothed - total) @ index - index.mean(axis=0)) / (index.std(axis=0) + 1e-9)
-    return Check(k, float(total - np.log(len(smoothed)) - log_ratios.mean()), float(shift.max()))
-
-
 def run(found: Approximation, settings: Settings, rng: np.random.Generator) -> Output:
     """As many draws as the chains would keep, in one chain."""
     count = settings.chains * settings.kept_draws(len(found.posterior.table))
@@ -64,16 +42,16 @@ def run(found: Approximation, settings: Settings, rng: np.random.Generator) -> O
             break
         found = larger
     betas = [term.own(values)["beta"][: len(log_ratios)] for _, term in found.posterior.indices]
-    check = max(_check(beta, log_ratios) for beta in betas)
-    passed = all(value <= limit for value, limit in zip(check, LIMITS, strict=True))
+    worst = Check(*map(float, max(check(beta, log_ratios) for beta in betas)))
+    passed = bool(worst.passed)
     message = (
-        f"The variational approximation fails its check against the posterior: Pareto k is {check.pareto_k:.2f}, "
-        f"the KL divergence {check.kl_divergence:.2f} and the index's shift {check.index_shift:.2f} sd, where at "
+        f"The variational approximation fails its check against the posterior: Pareto k is {worst.pareto_k:.2f}, "
+        f"the KL divergence {worst.kl_divergence:.2f} and the index's shift {worst.index_shift:.2f} sd, where at "
         f'most {", ".join(map(str, LIMITS))} are wanted. Its intervals and index may be off. Use sampler="auto".'
     )
     kept = {name: part[None, :count] for name, part in values.items()}
     values, mode = align_all(found.posterior, kept, labels[None, :count])
-    info = check._asdict() | {"converged": passed, "modes_mixed": passed or not mode.any()}
+    info = worst._asdict() | {"converged": passed, "modes_mixed": passed or not mode.any()}
     info["basis_suffices"] = domain.suffices(found, values)
     stats = {"mode": mode, "kernel_error": domain.kernel_error(found, values)}
     return Output(found.posterior, values, stats, info, [] if passed else [("approximation", message)])

@@ -45,7 +45,7 @@ def _long_run(inputs: tuple, effort: int) -> dict[str, list[float]]:
     return {"mean": found.index["mean"][0], "sd": found.index["sd"][0], "problems": found.problems, "ess": found.ess}
 
 
-def _compare(case: tuple[str, int, float, int], long_runs: bool) -> dict:
+def _compare(case: tuple[str, int, float, int]) -> dict:
     example, n, tau, replicate = case
     sample = DESIGNS[example](np.random.default_rng(replicate), n, tau)
     task = common.standardised(sample.x, sample.y, tau, replicate)
@@ -56,7 +56,7 @@ def _compare(case: tuple[str, int, float, int], long_runs: bool) -> dict:
         "effort": effort,
         "problems": int(found.problems),
     }
-    if found.problems or not long_runs:
+    if found.problems:
         return row
     long = common.kept(FOLDER / ("-".join(map(str, (*case, effort))) + ".json"), lambda: _long_run(inputs, effort))
     shift = np.abs(found.index["mean"][0] - long["mean"]) / long["sd"]
@@ -72,11 +72,10 @@ def _compare(case: tuple[str, int, float, int], long_runs: bool) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--replicates", type=int, default=10, help="in each cell (default 10)")
-    parser.add_argument("--short", action="store_true")
     arguments = parser.parse_args()
     cells = [(example, n, tau) for example, sizes in SIZES.items() for n, tau in product(sizes, TAUS)]
     cases = [(*cell, replicate) for replicate in range(arguments.replicates) for cell in cells]
-    fits = pd.DataFrame(mapping.on_cores(lambda case: _compare(case, not arguments.short), cases))
+    fits = pd.DataFrame(mapping.on_cores(_compare, cases))
     FOLDER.mkdir(parents=True, exist_ok=True)
     fits.to_csv(FOLDER / "fits.csv", index=False)
     fits["converged"] = fits["problems"] == 0

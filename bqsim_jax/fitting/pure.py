@@ -68,7 +68,9 @@ def _continued(key: Array, mixture: Mixture, plan: Plan, values: Named) -> Curve
     term, widths, node = mixture.posterior.index, plan.resolution.half_widths, values["node"]
     matrices = jnp.asarray(continuation(tuple(widths), plan.resolution.terms))
     fresh = jax.random.normal(key, (*node.shape, matrices.shape[1] - plan.resolution.terms))
-    normals = jnp.concatenate([values["white"], fresh], axis=-1) * values["gamma"][..., None] ** 0.5
+    near = jax.tree.map(lambda stack: stack[node, values["mode"]], mixture.components)
+    white = near.white_centre + jnp.einsum("...i,...ij->...j", values["offset"], near.white_axes)
+    normals = jnp.concatenate([white * jnp.exp(near.hyper[..., 1:] / 2), fresh * values["gamma"][..., None] ** 0.5], -1)
 
     def fill(number: Array, series: Array) -> Array:  # a matrix for each draw would take a hundred times the memory
         return jnp.where(node[..., None] == number, normals @ matrices[number], series)

@@ -80,8 +80,8 @@ def weighted_sums(s: Array, weights: Array, size: int) -> Array:
     high = [weights, weights * eighth]
     while len(high) < size // GROUP:
         high.append(2 * eighth * high[-1] - high[-2])
-    products = xp.stack(high[: size // GROUP]) @ xp.stack(low).T
-    return to_products(size).astype(s.dtype) @ products.ravel()
+    group = xp.stack(low)
+    return to_products(size).astype(s.dtype) @ xp.concatenate([group @ each for each in high[: size // GROUP]])
 
 
 def basis(s: Array, size: int) -> Array:

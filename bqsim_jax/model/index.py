@@ -9,7 +9,7 @@ xi_scale    norm * lam / sigma, which takes a direction of sd 1 to the prior's x
 local       (p,) the prior's local variances, if it has any
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Self
 
@@ -127,11 +127,16 @@ class Index(Term):
         slope = chebyshev.derivative(self.basis.size) @ at["link"] @ basis * stretch
         return at["link"] @ basis, namespace(s).concatenate([self.across(at, features * slope), basis])
 
-    def gradient(self, at: Named, features: Array, weights: Array) -> Array:
-        s, stretch = self.place(at, features)
-        slope = chebyshev.evaluate(at["link"], s, derive=True) * stretch
-        of_direction = self.across(at, features @ (weights * slope))
-        return namespace(s).concatenate([of_direction, chebyshev.weighted_sums(s, weights, self.basis.size)])
+    def vjp(self, at: Named, features: Array) -> tuple[Array, Callable[[Array], Array]]:
+        (s, stretch), size = self.place(at, features), self.basis.size
+        xp, derivative = namespace(s), chebyshev.derivative(size).astype(s.dtype) @ at["link"]
+        value, slope = chebyshev.evaluate(xp.stack([at["link"], derivative])[:, None], s)
+
+        def gradient(weights: Array) -> Array:
+            of_direction = self.across(at, (features * weights) @ (slope * stretch))
+            return xp.concatenate([of_direction, chebyshev.weighted_sums(s, weights, size)])
+
+        return value, gradient
 
     def mirror(self) -> dict[str, Named]:
         """The signs that give the opposite direction with the link reversed, which is the same fit."""

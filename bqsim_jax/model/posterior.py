@@ -158,11 +158,14 @@ class Posterior(Node):
         values, gradients = zip(*(term.linearise(at, own) for term, at, own in parts), strict=True)
         return reduce(add, values), namespace(*gradients).concatenate(gradients)
 
-    def descent(self, coefficients: Array, bandwidth: Array) -> Array:
-        """Minus the gradient of the summed loss in the coefficients, with its kinks rounded over the bandwidth."""
-        score = self.loss.weight * self.loss.score(self.quantile(coefficients), bandwidth)
+    def score(self, coefficients: Array, bandwidth: Array) -> Array:
+        """The gradient of `log_likelihood` in the coefficients, with the loss's kinks rounded over the bandwidth."""
         parts = zip(self.terms, self.named(coefficients=coefficients), self.features, strict=True)
-        return namespace(score).concatenate([term.gradient(at, own, score) for term, at, own in parts if len(own)])
+        values, gradients = zip(*(term.vjp(at, own) for term, at, own in parts if len(own)), strict=True)
+        fitted, weight = reduce(add, values), self.loss.weight
+        of_rows = weight * self.loss.score(fitted, bandwidth)
+        sigma = self.typical_sigma(self.loss.value(fitted) @ weight)
+        return namespace(fitted).concatenate([gradient(of_rows) for gradient in gradients]) / sigma
 
     def factor(self, hyper: Array) -> Array:
         """The matrix that takes `latent` to `coefficients`. `hyper` may have leading axes."""

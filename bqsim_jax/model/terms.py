@@ -8,7 +8,7 @@ A term names its parameters in four groups, and its methods take them as one dic
     scales         positive parameters of its prior that the likelihood never sees
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -66,9 +66,10 @@ class Term(Node):
         """The value, and its gradient in the coefficients as (coefficients, rows)."""
         return self.value(at, features), features
 
-    def gradient(self, at: Named, features: Array, weights: Array) -> Array:
-        """The gradient of `weights @ value` in the coefficients."""
-        return self.linearise(at, features)[1] @ weights
+    def vjp(self, at: Named, features: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The value, and the function that takes weights to the gradient of `weights @ value` in the coefficients."""
+        value, gradients = self.linearise(at, features)
+        return value, lambda weights: gradients @ weights
 
     def for_device(self) -> Self:
         """The term with any large constant as a field, so that it is not compiled into a program."""

@@ -57,9 +57,9 @@ LARGE = Resolution(terms=128, norms=96, modes=4, searches=128, steps=12, angle=1
 EFFORTS = (
     (SMALL, Lengths(warmup=4, thin=1, steps=3)),
     (SMALL, Lengths(warmup=12, thin=3, steps=8)),
-    (MEDIUM, Lengths(warmup=12, thin=3, steps=8)),
-    (MEDIUM, Lengths(warmup=32, thin=8, steps=14)),
-    (LARGE, Lengths(warmup=32, thin=8, steps=14)),
+    (MEDIUM, Lengths(warmup=16, thin=4, steps=10)),
+    (MEDIUM, Lengths(warmup=48, thin=12, steps=14)),
+    (LARGE, Lengths(warmup=48, thin=12, steps=14)),
 )
 WALKERS, SUPERCHAINS = 64, 4
 DRAWS = 1024  # over all chains, unless the user names a number

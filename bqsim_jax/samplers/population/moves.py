@@ -95,8 +95,8 @@ def trajectory(step: Array, steps: Array | int, target: Target, walker: Walker, 
     @jax.grad
     def force(z: Array) -> Array:
         coefficients, latent = place(target, frame, z)
-        descent = target.single.descent(lax.stop_gradient(coefficients).astype(jnp.float32), bandwidth)
-        return coefficients @ descent / sigma + log_prior(target, frame, walker.position, z, latent, sigma)
+        score = target.single.score(lax.stop_gradient(coefficients).astype(jnp.float32), bandwidth)
+        return coefficients @ score + log_prior(target, frame, walker.position, z, latent, sigma)
 
     def rotate(z: Array, momentum: Array) -> tuple[Array, Array]:
         return cosine * z + sine * momentum, cosine * momentum - sine * z

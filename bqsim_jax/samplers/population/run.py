@@ -20,7 +20,6 @@ START_QUANTILES, OVERDISPERSION = np.linspace(0.05, 0.95, SUPERCHAINS), 1.3
 TARGET_ACCEPTANCE = 0.7
 FIRST_STEP, LONGEST_TURN = 0.35, 1.9  # a turn of pi / 2 would give independent draws of a Gaussian
 GAIN, GAIN_DELAY = 2.6, 3.0  # in warm-up the log step adapts at the rate GAIN / sqrt(GAIN_DELAY + sweeps)
-CELLS_A_ROW = 24  # about the numbers that a walker holds for each row
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -36,7 +35,7 @@ def sweep(target: Target, key: Array, walkers: Walker, step: Array, steps: Array
             proposal = lax.switch(numbered[0], [partial(kind, target) for kind in kinds], walker, noise)
             return accept(target, walker, proposal, noise)
 
-        return in_batches(move, walkers, numbered[1], cells=CELLS_A_ROW * len(target.posterior.table))
+        return in_batches(move, walkers, numbered[1], cells=target.cells)
 
     noise = draw_noise(target, key, len(kinds) * count)
     by_move = jax.tree.map(lambda part: part.reshape(len(kinds), count, *part.shape[1:]), noise)

@@ -7,7 +7,6 @@ from jax.scipy.special import logit
 
 from bqsim_jax.model.arrays import in_batches
 from bqsim_jax.samplers.population.moves import Noise, draw_noise, log_logistic, pick_label
-from bqsim_jax.samplers.population.run import CELLS_A_ROW
 from bqsim_jax.samplers.population.walker import Target, Walker, locate
 
 
@@ -23,6 +22,4 @@ def draw(key: Array, target: Target, count: int) -> tuple[Walker, Array]:
         return walker, walker.log_density - log_mixture
 
     pivots = jax.random.truncated_normal(pivot_key, -5, 5, (count,))  # so that sigma is positive
-    return in_batches(
-        one, draw_noise(target, noise_key, count), pivots, cells=CELLS_A_ROW * len(target.posterior.table)
-    )
+    return in_batches(one, draw_noise(target, noise_key, count), pivots, cells=target.cells)

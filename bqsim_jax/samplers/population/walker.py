@@ -14,6 +14,7 @@ from bqsim_jax.model.priors import InverseGamma
 
 # The weights may be wrong, so components are proposed from them at these powers, in these shares.
 PROPOSAL_POWERS, PROPOSAL_SHARES = np.array([0.9, 0.3]), np.array([0.85, 0.15])
+CELLS_A_ROW = 20  # beside one for each column
 LOGISTIC_SCALE = 0.6  # of a logistic law that is a little wider than a standard normal one
 
 
@@ -34,6 +35,12 @@ class Target(NamedTuple):
         return self.mixture.log_weights.shape[1]
 
     @property
+    def cells(self) -> int:
+        """About the numbers that a walker holds while it passes over the rows."""
+        rows, columns = self.posterior.table.shape
+        return rows * (columns + CELLS_A_ROW)
+
+    @property
     def coordinates(self) -> Blocks:
         """The parts of a position.
 
@@ -47,9 +54,14 @@ class Target(NamedTuple):
 
     @property
     def parameters(self) -> Blocks:
-        """The parts of a draw, which `model.terms` explains."""
+        """The parts of a draw, which `model.terms` and `model.index` explain, and its `Frame.offset`."""
         groups = ("coefficients", "hyper", "scales")
-        return Blocks({group: self.posterior.blocks[group].size for group in groups} | {"sigma": None})
+        sizes = {group: self.posterior.blocks[group].size for group in groups}
+        others = {
+            "mean": self.posterior.index.sizes()["latent"]["mean"],
+            "offset": self.posterior.blocks["latent"].size,
+        }
+        return Blocks(sizes | others | {"sigma": None})
 
 
 class Walker(NamedTuple):
@@ -76,15 +88,13 @@ class Frame(NamedTuple):
         """The reference gamma over the frame's. The link's white noise is in units of the root of gamma."""
         return jnp.exp(self.component.hyper[1] - self.hyper[1])
 
-    def white(self, z: Array) -> Array:
-        """The link's white noise."""
-        return (
-            self.component.white_centre + (self.mean + self.sd * z) @ self.component.white_axes
-        ) * self.gamma_ratio**0.5
+    def offset(self, z: Array) -> Array:
+        """From the component's centre, along its axes."""
+        return self.mean + self.sd * z
 
     def white_energy(self, z: Array) -> Array:
-        """Half the squared norm of `white`."""
-        near, offset = self.component, self.mean + self.sd * z
+        """Half the squared norm of the link's white noise."""
+        near, offset = self.component, self.offset(z)
         return self.gamma_ratio * (near.white_energy + offset @ (near.prior_pull + near.prior_share * offset / 2))
 
     @property
@@ -124,7 +134,7 @@ def place(target: Target, frame: Frame, z: Array) -> tuple[Array, Array]:
     blocks = target.posterior.blocks
     white, both = (
         blocks["latent"][0, "white"],
-        frame.component.centre + (frame.mean + frame.sd * z) @ frame.component.axes,
+        frame.component.centre + frame.offset(z) @ frame.component.axes,
     )
     coefficients, before, after = jnp.split(both, blocks["coefficients"].size + np.array([0, white.start]))
     return coefficients, jnp.concatenate([before, jnp.zeros(white.stop - white.start), after])
@@ -179,6 +189,7 @@ def locate(target: Target, label: Array, position: Array) -> Walker:
     sigma, of_data = _sigma_and_likelihood(target, coefficients, at["pivot"])
     scales = scales_at(target, frame, position, latent)
     draw = {"coefficients": coefficients, "hyper": frame.hyper, "scales": scales, "sigma": sigma}
+    draw |= {"mean": target.posterior.named(latent=latent)[0]["mean"], "offset": frame.offset(z)}
     log_density = of_data + log_prior(target, frame, position, z, latent, sigma) + frame.log_volume
     return Walker(label, position, target.parameters.join(draw), log_density)
 
@@ -189,7 +200,4 @@ def reported(target: Target, walker: Walker, resolution: Resolution, uniform: Ar
     node, mode = divmod(walker.label, target.modes)
     log_norm = jnp.log(resolution.half_width(node + uniform) / posterior.index.basis.half_width)
     values = posterior.report(draw["coefficients"], draw["hyper"].at[0].set(log_norm), draw["scales"], draw["sigma"])
-    frame = frame_of(target, walker.label, walker.position)
-    z = walker.position[target.coordinates["deviates"]] @ frame.component.rotation
-    means = posterior.named(latent=place(target, frame, z)[1])[0]["mean"]
-    return values | {"white": frame.white(z), "mean": means, "node": node, "mode": mode}
+    return values | {"offset": draw["offset"], "mean": draw["mean"], "node": node, "mode": mode}

@@ -30,6 +30,7 @@ paper: $(VENV)/.has-package
 bench: $(VENV)/.has-bench
 	$(RUN) benchmarks.speed
 	$(RUN) benchmarks.study_speed
+	$(RUN) benchmarks.verdict
 
 bench-data: $(VENV)/.has-bench
 	$(RUN) benchmarks.real_data

@@ -2,8 +2,8 @@
 
     python -m benchmarks.verdict
 
-The long run has another key, at least 48 terms, and a search of 128 starts, whose three best distinct directions all get
-Gaussians and walkers. Long runs are kept in out/verdict, so a stopped run resumes.
+The long run has another key, at least 48 terms, and a search of 128 starts, whose three best distinct directions all
+get Gaussians and walkers. Long runs are kept in out/verdict, so a stopped run resumes.
 """
 
 import argparse

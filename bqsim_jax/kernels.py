@@ -122,7 +122,9 @@ def _kernel(sampler: str, x: Any, y: Any, tau: Any, model: Any, z: Any, weights:
     given, settings = paper_posterior(x, y, tau, model, z, weights), Settings(resolve(model), sampler, warmup=warmup)
     parts = given.x, given.loss.y, given.loss.tau, given.z, given.loss.weight
     if any(isinstance(part, jax.core.Tracer) for part in parts):
-        raise InputError("A kernel is tuned to its data when it is made. Make it outside jit and vmap.")
+        raise InputError(
+            "A kernel is tuned to its data when it is made. Make it outside jit and vmap, or use bq.infer."
+        )
     x, y, tau, z, weights = map(np.asarray, parts)
     check_arrays(x, y)
     columns = np.column_stack([x, y])

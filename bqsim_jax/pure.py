@@ -12,10 +12,11 @@ from bqsim_jax.data.checks import require_count
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.arrays import BATCH_HINT, shaped, standardise
 from bqsim_jax.fitting.padding import Standardised
-from bqsim_jax.fitting.pure import aligned_index, in_units, sample
+from bqsim_jax.fitting.pure import in_units, sample
 from bqsim_jax.model.spec import Model, resolve
 from bqsim_jax.results.inference import Inference
 from bqsim_jax.runtime.settings import pure_settings
+from bqsim_jax.samplers.modes import aligned_index
 from bqsim_jax.samplers.plans import Lengths, Plan, Problem, plan_for
 from bqsim_jax.samplers.settings import Settings
 
@@ -85,7 +86,7 @@ def infer(
         model: "paper", or a `Model` with `calibrated=False`. The calibrated model needs `fit`.
         sampler: "auto" or "variational"; or, in 64-bit mode, the paper's "collapsed" or "uncollapsed".
         chains: The number of chains reported.
-        warmup: Warm-up sweeps. None chooses by `effort`.
+        warmup: Warm-up sweeps in each chain. The tuned sampler takes no fewer than its `effort` calls for.
         draws: Draws kept in each chain. None keeps 1,024 over all chains.
         effort: 0, 1, 2 and so on: a larger plan, for a fit that has not converged. The result's shapes stay the same.
 

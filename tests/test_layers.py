@@ -7,7 +7,19 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "bqsim_jax"
 LAYERS = ["version", "errors", "data", "runtime", "datasets", "model", "priors", "approximate", "calibrate"]
-LAYERS += ["samplers", "fitting", "interop", "results", "api", "studies", "kernels", "estimator", "cli", "__main__"]
+LAYERS += [
+    "samplers",
+    "fitting",
+    "interop",
+    "results",
+    "api",
+    "pure",
+    "studies",
+    "kernels",
+    "estimator",
+    "cli",
+    "__main__",
+]
 
 
 def imports():
@@ -52,5 +64,8 @@ def test_only_those_who_build_a_posterior_ask_whether_the_model_is_calibrated():
         "fitting/standardise.py",
         "interop/density.py",
         "api.py",
+        "pure.py",
+        "studies/batches.py",
+        "studies/many.py",
         "studies/replicate.py",
     }

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy.stats import zscore
 
+from bqsim_jax.fitting import run
 from bqsim_jax.fitting.run import sample
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.model.spec import Model, resolve
@@ -37,7 +38,11 @@ def moments(task, y, draws):
         "log_beta_norm": np.log(norm),
     }
     found |= {f"quantile[row {row + 1}]": y.mean() + y.std(ddof=1) * curve[..., row] for row in range(3)}
-    stacked = np.stack(list(found.values()), axis=-1)
+    return table_of(found)
+
+
+def table_of(found):
+    stacked = np.stack(list(found.values()), axis=-1).astype(float)
     table = pd.DataFrame(
         {"mean": stacked.mean((0, 1)), "sd": stacked.std((0, 1)), "ess": ess(stacked)}, index=list(found)
     )
@@ -63,13 +68,19 @@ def assert_agree(ours, reference, mcse, dense):
         ("auto", "sine", 0.5, 2000),
         ("auto", "sine", 0.9, 12000),  # the sd of the norm, whose tail is long, takes many draws
         ("auto", "bump", 0.25, 2000),
+        ("long chains", "sine", 0.5, 2000),
+        ("long chains", "sine", 0.9, 12000),
+        ("long chains", "bump", 0.25, 2000),
         # The paper's walk moves the norm so slowly that these run for their whole budget, 64,000 sweeps a chain.
         pytest.param("collapsed", "sine", 0.5, None, marks=slow),
         pytest.param("collapsed", "sine", 0.9, None, marks=slow),
         pytest.param("collapsed", "bump", 0.25, None, marks=slow),
     ],
 )
-def test_the_papers_posterior(sampler, name, tau, draws):
+def test_the_papers_posterior(monkeypatch, sampler, name, tau, draws):
+    if sampler == "long chains":
+        sampler = "auto"
+        monkeypatch.setattr(run, "MOST_POPULATION_ROWS", 0)
     task, y = load(name, tau)
     reference = pd.read_csv(FOLDER / "posterior_moments.csv", index_col="quantity").query(
         "data == @name and tau == @tau"

@@ -38,10 +38,10 @@ def _run_design(run: Run, method: str, example: str, sizes: tuple[int, ...]) -> 
 def run_cells(run: Run, method: str) -> None:
     """Run or resume every cell for one method. Both methods see the same data sets.
 
-    Half of a fit is Python, which threads cannot share out, so on a CPU each design has a process.
+    QSIM is mostly Python, which threads cannot share out, so on a CPU each of its designs has a process.
     """
     jobs = [(run, method, *design) for design in run.size(SIZES, QUICK_SIZES).items()]
-    if run.client or batch_devices(wide=True):
+    if method == "BQSIM" or run.client or batch_devices(wide=True):
         for job in jobs:
             _run_design(*job)
     else:

@@ -26,7 +26,7 @@ def _use_cores(cores: list[int]) -> None:
 
 def _four_chains(n: int, draws: int) -> float:
     task, began = common.task("example1", n, 0.5, 0), time.perf_counter()
-    sample([task], Settings(resolve("paper"), draws=draws))
+    sample([task], Settings(resolve("calibrated"), draws=draws))
     return time.perf_counter() - began
 
 

@@ -1,8 +1,9 @@
 """Effective draws per second of each sampler, on one chain of the paper's posterior.
 
 Time is warm-up plus 5,000 kept draws, without compilation. The slow samplers keep fewer, and their sampling time and
-ESS are scaled up, so that warm-up weighs on all alike. `auto` is also charged for its search, its adaptation and its
-diagnostics; the others get their start for nothing. Each sampler has a process of its own, for its peak memory.
+ESS are scaled up, so that warm-up weighs on all alike. The tuned sampler is run as `bq.infer` runs it (`infer`) and as
+`bq.fit` does (`auto`), and is also charged for its search, its adaptation and its diagnostics; the others get their
+start for nothing. Each sampler has a process of its own, for its peak memory.
 """
 
 import time
@@ -15,12 +16,18 @@ import pandas as pd
 
 import bqsim_jax as bq
 from benchmarks import common
+from bqsim_jax.fitting import pure
+from bqsim_jax.fitting.padding import of_task
 from bqsim_jax.fitting.run import sample
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.model.spec import resolve
-from bqsim_jax.runtime.run import run_jobs
+from bqsim_jax.runtime.jobs import Program
+from bqsim_jax.runtime.mapping import call_on_cpu
+from bqsim_jax.runtime.run import one_blas_thread, run_jobs
+from bqsim_jax.runtime.settings import pure_settings
 from bqsim_jax.samplers import diagnostics, modes
 from bqsim_jax.samplers.gibbs.chains import DenseChains
+from bqsim_jax.samplers.plans import Lengths, Plan, next_effort, plan_for
 from bqsim_jax.samplers.settings import Settings
 
 PAPER = resolve("paper")
@@ -35,7 +42,13 @@ PROBLEMS = [
 ]
 SEEDS, KEPT = 3, 5000
 # Warm-up, and the draws that are really made. NUTS needs 1,000 iterations to learn a dense mass matrix.
-LENGTHS = {"auto": (500, KEPT), "collapsed": (500, 4000), "numpyro": (1000, 1000), "blackjax": (1000, 1000)}
+LENGTHS = {
+    "infer": (0, KEPT),
+    "auto": (500, KEPT),
+    "collapsed": (500, 4000),
+    "numpyro": (1000, 1000),
+    "blackjax": (1000, 1000),
+}
 CYCLONE_SHARE = 3  # the dense sampler's run on the cyclones is this many times shorter
 Draws = tuple[np.ndarray, np.ndarray, np.ndarray]  # beta, gamma, sigma
 Timed = tuple[Draws, float, float]  # with the seconds of warm-up and of sampling
@@ -46,6 +59,25 @@ def _auto(task: Task, warmup: int, draws: int) -> Timed:
     began = time.perf_counter()
     values = sample([task], Settings(PAPER, chains=1, warmup=warmup, draws=draws))[0].values
     return (values["beta"][0], values["gamma"][0], values["sigma"][0]), 0.0, time.perf_counter() - began
+
+
+def _fit_purely(lengths: Lengths, inputs: tuple, plan: Plan) -> tuple:
+    with pure_settings():
+        found = pure.sample(jax.random.key(inputs[0]), inputs[1], PAPER, plan, lengths)
+    return [found.values[name][0] for name in ("beta", "gamma", "sigma")], found.problems, found.largest_norm
+
+
+def _infer(task: Task, warmup: int, draws: int) -> Timed:
+    """What `bq.infer` runs, on one core. It is charged for every effort that a study would try."""
+    settings, data = Settings(PAPER, chains=1, draws=draws), of_task(task, len(task.y))
+    inputs = np.uint32(task.seed[0]), jax.tree.map(np.float32, data)
+    began, effort = time.perf_counter(), 0
+    with one_blas_thread(of_jax=True):
+        while effort is not None:
+            plan, lengths = plan_for(settings, effort)
+            found = call_on_cpu(Program(_fit_purely, (plan,)), Lengths(*np.int32(lengths)), inputs, False)
+            effort = next_effort(settings, effort, int(found[1]), float(found[2]))
+    return tuple(np.float64(part) for part in found[0]), 0.0, time.perf_counter() - began
 
 
 def _collapsed(task: Task, warmup: int, draws: int) -> Timed:
@@ -91,8 +123,9 @@ def _measure(sampler: str, problems: list[tuple], seeds: int, shorter: int) -> l
         if sampler == "collapsed":
             _collapsed(task, 100, 100)  # compiles
             return _figures(*_collapsed(task, *lengths))
-        before, result = compiling["seconds"], _auto(task, *lengths)
-        return _figures(*(result if compiling["seconds"] == before else _auto(task, *lengths)))
+        ours = _infer if sampler == "infer" else _auto
+        before, result = compiling["seconds"], ours(task, *lengths)
+        return _figures(*(result if compiling["seconds"] == before else ours(task, *lengths)))
 
     rows = []
     for problem, n, tau, with_nuts in problems:
@@ -127,9 +160,10 @@ def problems(quick: bool) -> list[tuple]:
 
 def main(quick: bool) -> None:
     chosen = problems(quick)
-    names, effort = (list(LENGTHS)[:2], (1, 10)) if quick else (list(LENGTHS), (SEEDS, 1))
+    names, effort = (list(LENGTHS)[:3], (1, 10)) if quick else (list(LENGTHS), (SEEDS, 1))
     table = pd.DataFrame([row for name in names for row in common.in_new_process(_measure, name, chosen, *effort)])
     cell = ["problem", "n", "tau"]
-    ours = table[table["sampler"] == "auto"].set_index(cell)["index_ess_per_s"].rename("ours")
-    table["auto_ratio"] = table.join(ours, on=cell)["ours"] / table["index_ess_per_s"]
+    for name in ("infer", "auto"):
+        ours = table[table["sampler"] == name].set_index(cell)["index_ess_per_s"].rename("ours")
+        table[f"{name}_ratio"] = table.join(ours, on=cell)["ours"] / table["index_ess_per_s"]
     common.report("samplers", table.sort_values(cell, kind="stable"), not quick)

@@ -1,4 +1,4 @@
-"""What the batched path asks of a device and of the host. The counts are the same on any device; the times are not.
+"""What the default model's batched path asks of a device and of the host. The counts are the same on any device.
 
 The host has all the time that goes neither to compiling a wide program nor to waiting for one.
 """
@@ -90,8 +90,6 @@ def main(quick: bool) -> None:
             {"job": "bootstrap", "fits": resamples}
             | _traffic(partial(fit.bootstrap, resamples, progress=False), resamples)
         ]
-        for model in ("paper", "calibrated"):
-            study = partial(bq.study, "example1", 200, 0.5, replicates, model=model, progress=False)
-            rows.append({"job": f"study, {model}", "fits": replicates} | _traffic(study, replicates))
-            print(rows[-1], flush=True)
+        study = partial(bq.study, "example1", 200, 0.5, replicates, model="calibrated", progress=False)
+        rows.append({"job": "study, calibrated", "fits": replicates} | _traffic(study, replicates))
     common.report("traffic", pd.DataFrame(rows), not quick)

@@ -9,7 +9,7 @@ import numpy as np
 
 from bqsim_jax.approximate.gaussian import Quadratic
 from bqsim_jax.errors import InputError
-from bqsim_jax.model.arrays import Array, Named, embed, namespace, put
+from bqsim_jax.model.arrays import Array, Named, embed, fresh, namespace, put
 from bqsim_jax.model.index import Index, normalise
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.priors import Prior
@@ -91,7 +91,7 @@ class _Marginal:
         if not self.prior.has_local:
             return _on_host(self.prior, "log_density")(xi, np.ones(len(gram)), gram)
         xp, table = namespace(xi), _component_density(self.prior, len(gram))
-        return xp.interp(xp.log(abs(xi) + 1e-300), LOG_XIS, table).sum(axis=-1)
+        return xp.interp(xp.log(abs(xi) + 1e-300), fresh(LOG_XIS), fresh(table)).sum(axis=-1)
 
 
 def marginal(term: Index) -> Any:

@@ -18,6 +18,8 @@ from bqsim_jax.model.posterior import Posterior
 
 TERMS_A_UNIT = 6.0  # the grid ends where the basis has this many terms for each kernel unit of the half-width
 LONGEST_STEP_SCALE = 1.25  # relative to the heaviest component
+# The weights may be wrong, so components are proposed from them at these powers, in these shares.
+PROPOSAL_POWERS, PROPOSAL_SHARES = (0.9, 0.3), (0.85, 0.15)
 CLAIM_DEGREES = 4  # of the Student t by which the components at one norm share the directions between them
 
 
@@ -78,6 +80,13 @@ class Mixture(NamedTuple):
     components: Component  # led by (norm, mode)
     log_weights: Array  # (norm, mode)
     starts: Start  # the modes', and then that of the best rival which has no component
+
+    @property
+    def log_proposal(self) -> Array:
+        """The chance with which a sampler should propose each component, end to end."""
+        xp = namespace(self.log_weights)
+        flattened = xp.exp(np.array(PROPOSAL_POWERS)[:, None] * self.log_weights.ravel())
+        return xp.log(np.array(PROPOSAL_SHARES) @ (flattened / flattened.sum(axis=1, keepdims=True)))
 
 
 def largest_norm(mixture: Mixture, resolution: Resolution) -> Array:

@@ -99,7 +99,7 @@ def climb(
         places, (plan, lengths) = waiting.pop((effort, shape)), plan_for(settings, effort)
         sweeps = 0 if settings.sampler == "variational" else lengths.sweeps(plan.kept)
         program = Program(summarise, (settings.model, plan))
-        found = call(program, effort, Lengths(*np.int32(lengths)), [inputs[place] for place in places])
+        found = call(program, effort, Lengths(*np.array(lengths, np.int32)), [inputs[place] for place in places])
         for place, summary in zip(places, found, strict=True):
             results[place] = summary, effort, sweeps
             if (later := next_effort(settings, effort, int(summary.problems), float(summary.largest_norm))) is not None:

@@ -7,10 +7,13 @@ from itertools import chain, groupby
 from types import ModuleType
 from typing import Any
 
+from bqsim_jax.approximate.gaussian import Approximation
+from bqsim_jax.calibrate.rounds import Level
 from bqsim_jax.data.extras import Extras
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.finish import finish
+from bqsim_jax.fitting.padding import of_task, padded_rows, posterior_of
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.runtime.jobs import Job, Result
 from bqsim_jax.runtime.run import run_jobs, run_on_host
@@ -21,6 +24,7 @@ from bqsim_jax.samplers.variational import driver as variational
 DATA_COPIES, TRACE_COPIES = 8, 5
 # Chains times rows from which a call is taken to fill an accelerator. It is a rule of thumb, and not measured.
 WIDE_CELLS = 32_768
+MOST_POPULATION_ROWS = 5000
 
 
 def task_bytes(n: int, p: int, settings: Settings) -> int:
@@ -34,6 +38,23 @@ def task_bytes(n: int, p: int, settings: Settings) -> int:
 def _by_chains(task: Task, settings: Settings, end: Callable[..., Result], driver: ModuleType) -> Job[Result]:
     pilot, (*rngs, last) = task.approximated(settings), task.streams(settings.chains + 1)
     return end((yield from driver.run(pilot[0], settings, rngs, task.starts)), *pilot, last)
+
+
+def _by_population(task: Task, settings: Settings, end: Callable[..., Result], driver: ModuleType) -> Job[Result]:
+    """The pure fit's sampler. A posterior that is too hard for its small plans gets the driver's long chains."""
+    from bqsim_jax.samplers.population.driver import run
+
+    padded, (rng, last) = posterior_of(settings.model, of_task(task, padded_rows(len(task.y)))), task.streams(2)
+    output = yield from run(task.posterior(settings.model), padded, settings, rng)
+    if output is None:
+        return (yield from _by_chains(task, settings, end, driver))
+    return end(output, Approximation(output.posterior, []), Level(), last)
+
+
+def suits_population(task: Task, settings: Settings) -> bool:
+    """Whether to try it first. With more rows than this, the independence sampler is far quicker."""
+    is_tuned_paper = settings.sampler == "auto" and not settings.model.calibrated
+    return is_tuned_paper and task.starts is None and len(task.y) <= MOST_POPULATION_ROWS
 
 
 def _by_gaussians(task: Task, settings: Settings, end: Callable[..., Result]) -> Result:
@@ -77,4 +98,5 @@ def summaries(
     sweeps = settings.chains * sum(settings.warmup_sweeps + settings.kept_draws(len(job[0].y)) for job in jobs)
     # A study's batches all go to one runner whatever their size, so that a resumed one gives the same draws.
     wide = settings.brief or settings.dense or settings.chains * sum(len(job[0].y) for job in jobs) >= WIDE_CELLS
-    return list(chain(*run_jobs([_by_chains(*job, driver) for job in jobs], progress, sweeps, wide)))
+    started = [(_by_population if suits_population(*job[:2]) else _by_chains)(*job, driver) for job in jobs]
+    return list(chain(*run_jobs(started, progress, sweeps, wide)))

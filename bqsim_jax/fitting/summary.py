@@ -95,7 +95,7 @@ def summarise(lengths: Lengths, inputs: tuple, model: Model, plan: Plan) -> Summ
         count, posterior = plan.chains * plan.draws, posterior_of(model, data)
         values = {name: part.reshape(count, *part.shape[2:]) for name, part in found.values.items()}
 
-        index_std, gram = pure.aligned_index(values["beta"]), posterior.index.gram
+        index_std, gram = modes.aligned_index(values["beta"]), posterior.index.gram
         index = pure.in_units(index_std, probe.x_sd)
         turned = index[:, None] * modes.signs(index, probe.towards.T)[..., None]
         first_positive = (index * modes.signs(index, np.eye(p)[0])[:, None])[:, None] * xp.ones_like(probe.towards)

@@ -22,6 +22,14 @@ def namespace(*arrays: Array) -> Any:
     return np
 
 
+def fresh(constant: Array) -> Array:
+    """A new view of a long-lived NumPy array, for code that is traced in both of JAX's precisions.
+
+    JAX remembers the precision in which it first met an array, and would use that in the other mode too.
+    """
+    return constant.view() if isinstance(constant, np.ndarray) else constant
+
+
 def special(array: Array) -> Any:
     """SciPy's special functions, or JAX's for an array of its own."""
     return import_module("scipy.special" if namespace(array) is np else "jax.scipy.special")
@@ -111,7 +119,7 @@ def blend(stack: Array, first: Array, weights: Array) -> Array:
     else:
         from jax import lax
 
-        found = weights @ lax.dynamic_slice_in_dim(stack, first, count).reshape(count, -1)
+        found = weights @ lax.dynamic_slice_in_dim(fresh(stack), first, count).reshape(count, -1)
     return found.reshape(*weights.shape[:-1], *stack.shape[1:])
 
 

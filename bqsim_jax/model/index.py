@@ -16,7 +16,7 @@ from typing import Self
 import numpy as np
 
 from bqsim_jax.model import chebyshev, link
-from bqsim_jax.model.arrays import Array, Named, Sizes, embed, namespace
+from bqsim_jax.model.arrays import Array, Named, Sizes, embed, fresh, namespace
 from bqsim_jax.model.basis import Basis
 from bqsim_jax.model.priors import InverseGamma, Prior
 from bqsim_jax.model.terms import Term
@@ -124,7 +124,7 @@ class Index(Term):
     def linearise(self, at: Named, features: Array) -> tuple[Array, Array]:
         s, stretch = self.place(at, features)
         basis = chebyshev.basis(s, self.basis.size)
-        slope = chebyshev.derivative(self.basis.size) @ at["link"] @ basis * stretch
+        slope = fresh(chebyshev.derivative(self.basis.size)) @ at["link"] @ basis * stretch
         return at["link"] @ basis, namespace(s).concatenate([self.across(at, features * slope), basis])
 
     def vjp(self, at: Named, features: Array) -> tuple[Array, Callable[[Array], Array]]:

@@ -36,6 +36,14 @@ def signs(points: Array, axis: Array) -> Array:
     return namespace(points).where(points @ axis < 0, -1.0, 1.0)
 
 
+def aligned_index(beta: Array) -> Array:
+    """Unit directions, turned towards their principal axis, whose largest component is positive."""
+    xp = namespace(beta)
+    index = beta / xp.linalg.norm(beta, axis=-1, keepdims=True)
+    axis = principal_axis(index.reshape(-1, index.shape[-1]))
+    return index * signs(index, axis * xp.sign(axis[abs(axis).argmax()]))[..., None]
+
+
 def _angles(points: np.ndarray, axis: np.ndarray, across: np.ndarray) -> np.ndarray:
     return np.arctan2(points @ across * signs(points, axis), np.abs(points @ axis))
 

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from enum import IntFlag
-from math import lcm
 from typing import NamedTuple
 
+import numpy as np
+
 from bqsim_jax.approximate.mixture import Resolution
-from bqsim_jax.model.arrays import Array
+from bqsim_jax.model.arrays import Array, namespace
+from bqsim_jax.samplers.convergence import SMALLEST_ESS
 from bqsim_jax.samplers.settings import Settings
 
 
@@ -20,6 +22,10 @@ class Problem(IntFlag):
     COARSE_GRID = 16
     RIVAL_MODE = 32
     APPROXIMATION = 64
+
+    def where(self, present: Array) -> Array:
+        """The flag's number if it is present, and else 0."""
+        return namespace(present).where(present, int(self), 0)
 
 
 # A longer run cannot mend these.
@@ -46,8 +52,13 @@ class Plan:
     resolution: Resolution
     walkers: int  # the chains that run, ...
     kept: int  # ... and the draws of each
-    chains: int  # the chains that are reported, each some walkers end to end, ...
+    chains: int  # the chains that are reported, which hold the walkers end to end, ...
     draws: int  # ... and the draws of each
+
+    def as_chains(self, draws: Array) -> Array:
+        """From (walker, draw) to (chain, draw)."""
+        pooled = draws.reshape(self.walkers * self.kept, *draws.shape[2:])
+        return pooled[np.arange(self.chains)[:, None] * (len(pooled) // self.chains) + np.arange(self.draws)]
 
 
 SMALL = Resolution(terms=24, norms=24, modes=1, searches=8, steps=7, angle=0.25)
@@ -81,30 +92,28 @@ def plan_for(settings: Settings, effort: int, draws: int | None = None) -> tuple
     if settings.dense:
         thin = (1 if settings.draws else DENSE_THIN) * 2**effort
         return Plan(settings.sampler, SMALL, chains, draws, chains, draws), Lengths(settings.warmup_sweeps, thin, 0)
-    grain = lcm(chains, SUPERCHAINS)
-    walkers = grain * _ceil(WALKERS, grain)
-    kept, longer = _ceil(draws, walkers // chains), 2 ** max(effort + 1 - len(EFFORTS), 0)
+    walkers = WALKERS * _ceil(chains, WALKERS)
+    kept, longer = _ceil(chains * draws, walkers), 2 ** max(effort + 1 - len(EFFORTS), 0)
     thin = longer * lengths.thin
-    warmup = (
-        max(longer * lengths.warmup, int(WARMUP_SHARE * kept * thin)) if settings.warmup is None else settings.warmup
-    )
+    asked = _ceil(chains * (settings.warmup or 0), walkers)  # a chain's walkers share its warm-up, as they do its draws
+    warmup = max(longer * lengths.warmup, int(WARMUP_SHARE * kept * thin), asked)
     return Plan(settings.sampler, resolution, walkers, kept, chains, draws), Lengths(warmup, thin, lengths.steps)
 
 
-def next_effort(settings: Settings, effort: int, problems: int, largest_norm: float) -> int | None:
-    """The least effort that could mend a fit's problems, if there is one. `largest_norm` is the end of its grid.
+def may_lengthen(settings: Settings) -> bool:
+    """Whether more thinning could make a run converge. It cannot if the user has asked for few draws."""
+    return settings.draws is None or settings.chains * settings.draws >= 2 * SMALLEST_ESS
 
-    A run is lengthened only if the user has named no number of draws.
-    """
+
+def next_effort(settings: Settings, effort: int, problems: int, largest_norm: float) -> int | None:
+    """The least effort that could mend a fit's problems, if there is one. `largest_norm` is the end of its grid."""
     resolution, lengths = EFFORTS[effort]
-    finer = bool(problems & (OF_RESOLUTION | Problem.APPROXIMATION))
-    longer = bool(problems & Problem.MIXING) and settings.draws is None
-    noisy = problems & Problem.ROUGH_LINK and resolution != SMALL and largest_norm > NOISY_NORM
-    if settings.dense or problems & Problem.INPUT or noisy or not (finer or longer):
+    is_noise = problems & Problem.ROUGH_LINK and resolution != SMALL and largest_norm > NOISY_NORM
+    if settings.dense or is_noise:
         return None
-    if problems == Problem.APPROXIMATION and resolution != SMALL:
-        return None
-    for later, (other, own) in list(enumerate(EFFORTS))[effort + 1 :]:
-        if other != resolution if finer else own != lengths:
-            return later
+    later = list(enumerate(EFFORTS))[effort + 1 :]
+    if problems & OF_RESOLUTION:
+        return next((number for number, (other, _) in later if other != resolution), None)
+    if problems & Problem.MIXING and may_lengthen(settings):
+        return next((number for number, (_, other) in later if other != lengths), None)
     return None

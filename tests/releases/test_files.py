@@ -61,3 +61,16 @@ def test_an_unfinished_study_opens_with_what_it_has():
 def test_the_files_hold_both_kinds_of_link(name, rough):
     (draws,) = bq.load(RELEASE_0_2 / f"{name}.nc")._record.draws
     assert draws.posterior.index.basis.rough == rough
+
+
+@pytest.mark.slow
+def test_an_unfinished_study_is_continued_keeps_its_fits_and_says_that_it_has_two_samplers(tmp_path):
+    folder = shutil.copytree(HERE / "release-0.2" / "unfinished", tmp_path / "study")
+    before = bq.load_study(folder).replicates()
+    with pytest.warns(bq.FitWarning, match=r"different versions of the package: .*4 by 0\.2\.0"):
+        after = bq.study(**pin_0_2.UNFINISHED, out=folder).replicates()
+    kept = after[after["effort"].isna()].reset_index(drop=True)
+    pd.testing.assert_frame_equal(kept, before, check_exact=True)
+    assert len(after) > len(before) and (np.abs(after["mean"] - after["true"]) < 5 * after["sd"]).all()
+    with pytest.warns(bq.FitWarning, match="different versions"):
+        pd.testing.assert_frame_equal(bq.load_study(folder).replicates(), after, check_exact=True)

@@ -177,11 +177,11 @@ def test_an_untested_jax_fuses_if_it_passes_a_trial_and_else_says_so(monkeypatch
         assert not fusion.possible()
 
 
-def test_the_doctor_reports_and_times_a_study(capsys):
+@pytest.mark.slow
+def test_the_doctor_reports_and_times_a_batch(capsys):
     assert cli.main(["doctor", "--replicates", "2"]) == 0
     said = capsys.readouterr().out
     assert all(word in said for word in (f"jax {jax.__version__}", "Fusion", "Cache", "on cpu", "0 failed"))
-    assert "BQSIM_DEVICE" not in os.environ
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

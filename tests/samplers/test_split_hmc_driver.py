@@ -20,6 +20,11 @@ from tests.tasks import codes, simulated, standardise, task_of, unit_index
 PAPER, DEFAULT = Settings(resolve("paper")), Settings(Model())
 
 
+@pytest.fixture(autouse=True)
+def long_chains_only(monkeypatch):
+    monkeypatch.setattr("bqsim_jax.fitting.run.MOST_POPULATION_ROWS", 0)
+
+
 def test_an_open_ended_run_converges_or_says_that_it_has_not():
     (draws,) = sample([simulated()], PAPER)
     assert draws.info["converged"] and draws.info["rhat"] <= 1.01 and draws.info["ess"] >= 400

@@ -71,13 +71,13 @@ def test_bad_replicates_are_counted_and_leave_the_others_untouched(both, small, 
         sample = example1(rng, n, 0.5 / (number != 0))
         return sample._replace(y=sample.y * (np.nan if number == 2 else 1))
 
-    def fragile(tasks, *others):
+    def fragile(tasks, *others, **options):
         if any(task.seed[1] == 4 for task in tasks):
             raise RuntimeError("device lost")
-        return real(tasks, *others)
+        return real(tasks, *others, **options)
 
-    real = replicate.summaries
-    monkeypatch.setattr(replicate, "summaries", fragile)
+    real = replicate.fit_all
+    monkeypatch.setattr(replicate, "fit_all", fragile)
     with pytest.warns(bq.FitWarning, match="3 of 6 fits failed"):
         study = bq.study(faulty, **small | {"tau": 0.5})
     assert study.table()[["replicates", "failed"]].to_numpy().tolist() == [[6, 3]] * 3

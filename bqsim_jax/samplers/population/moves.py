@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logit
 
+from bqsim_jax.model.arrays import namespace
 from bqsim_jax.samplers.metropolis import choose, metropolis
 from bqsim_jax.samplers.population.walker import Target, Walker, frame_of, locate, log_prior, place
 
 NEAR_NODES, NEAR_STEP = 2, 0.4  # how far the norm and the variances' coordinates move in a random walk
 FORCE_BANDWIDTH = 0.9  # the force rounds each kink over this share of what a step moves a fitted value
 # Step sizes vary about the tuned one, at these shares of it. The short ones free a walker from a narrow place.
-STEP_QUANTILES, STEP_SHARES = np.array([0.0, 0.1, 1.0]), np.array([0.1, 0.7, 1.25])
+STEP_QUANTILES, STEP_SHARES = (0.0, 0.1, 1.0), (0.1, 0.7, 1.25)
 DIVERGENCE = 1000.0  # as in Stan, a trajectory has diverged when its energy has grown by this much
 UNIFORMS = 4  # that a move takes: one to accept, and three to propose
 
@@ -52,8 +53,8 @@ def log_logistic(values: Array) -> Array:
 
 def pick_label(log_chances: Array, uniform: Array) -> Array:
     """A component, by inverting the distribution function."""
-    cumulative = np.tri(len(log_chances)) @ jnp.exp(log_chances)
-    return jnp.sum(cumulative[:-1] < uniform * cumulative[-1], dtype=jnp.int32)
+    cumulative = np.tri(len(log_chances)) @ namespace(log_chances).exp(log_chances)
+    return (cumulative[:-1] < uniform[..., None] * cumulative[-1]).sum(axis=-1, dtype=np.int32)
 
 
 def _with_scales(target: Target, walker: Walker, variances: Array, pivot: Array) -> tuple[Array, Array]:
@@ -88,7 +89,7 @@ def trajectory(step: Array, steps: Array | int, target: Target, walker: Walker, 
     """
     frame, own = frame_of(target, walker.label, walker.position), target.coordinates["deviates"]
     sigma, rotation = frame.component.sigma, frame.component.rotation
-    step *= jnp.interp(noise.uniform[1], STEP_QUANTILES, STEP_SHARES) * frame.component.step_scale
+    step *= jnp.interp(noise.uniform[1], np.array(STEP_QUANTILES), np.array(STEP_SHARES)) * frame.component.step_scale
     bandwidth = (FORCE_BANDWIDTH * step * frame.component.fitted_sd).astype(jnp.float32)
     cosine, sine = jnp.cos(step / 2), jnp.sin(step / 2)
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bqsim_jax.model.arrays import Named, in_batches
+from bqsim_jax.approximate.mixture import Resolution
+from bqsim_jax.model.arrays import Named, in_batches, namespace
 from bqsim_jax.samplers.metropolis import acceptance
-from bqsim_jax.samplers.plans import SUPERCHAINS, Lengths, Plan
+from bqsim_jax.samplers.plans import SUPERCHAINS, Lengths
 from bqsim_jax.samplers.population.moves import DIVERGENCE, Noise, accept, draw_noise, moves, pick_label
 from bqsim_jax.samplers.population.walker import Target, Walker, reported
 from bqsim_jax.samplers.trace import record
@@ -20,7 +21,6 @@ START_QUANTILES, OVERDISPERSION = np.linspace(0.05, 0.95, SUPERCHAINS), 1.3
 TARGET_ACCEPTANCE = 0.7
 FIRST_STEP, LONGEST_TURN = 0.35, 1.9  # a turn of pi / 2 would give independent draws of a Gaussian
 GAIN, GAIN_DELAY = 2.6, 3.0  # in warm-up the log step adapts at the rate GAIN / sqrt(GAIN_DELAY + sweeps)
-GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 def sweep(target: Target, key: Array, walkers: Walker, step: Array, steps: Array | int) -> tuple[Walker, Array]:
@@ -42,51 +42,54 @@ def sweep(target: Target, key: Array, walkers: Walker, step: Array, steps: Array
     return lax.scan(turn, walkers, (np.arange(len(kinds)), by_move))
 
 
-def start(target: Target, count: int) -> Walker:
+class Population(NamedTuple):
+    """What one sweep hands to the next."""
+
+    walkers: Walker
+    step: Array  # of the leapfrog integrator
+
+
+def start(target: Target, count: int) -> Population:
     """Walkers that have no density yet, and so accept their first move."""
+    xp, superchain = namespace(target.log_proposal), np.arange(count) * SUPERCHAINS // count
     positions = np.zeros((SUPERCHAINS, target.coordinates.size))
     deviates = positions[:, target.coordinates["deviates"]]
     deviates[:] = OVERDISPERSION * np.random.default_rng(0).standard_normal(deviates.shape)
-    labels = jax.vmap(pick_label, (None, 0))(target.log_proposal, START_QUANTILES)
-    starts = Walker(
-        labels, positions, jnp.full((SUPERCHAINS, target.parameters.size), np.nan), jnp.full(SUPERCHAINS, -np.inf)
+    walkers = Walker(
+        label=pick_label(target.log_proposal, START_QUANTILES[superchain]),
+        position=xp.asarray(positions[superchain]),
+        draw=xp.full((count, target.parameters.size), np.nan, float),
+        log_density=xp.full(count, -np.inf, float),
     )
-    return jax.tree.map(lambda part: jnp.repeat(part, count // SUPERCHAINS, axis=0), starts)
+    return Population(walkers, xp.asarray(FIRST_STEP, float))
 
 
-class _Population(NamedTuple):
-    walkers: Walker
-    step: Array
-
-
-def report(target: Target, walkers: Walker, plan: Plan) -> Named:
+def report(key: Array, target: Target, walkers: Walker, resolution: Resolution) -> Named:
     """The values of walkers that are led by (walker, draw)."""
-    uniform = (np.arange(1, walkers.label.size + 1) * GOLDEN_RATIO % 1).reshape(walkers.label.shape)
-    return jax.vmap(jax.vmap(lambda walker, uniform: reported(target, walker, plan.resolution, uniform)))(
-        walkers, uniform
-    )
+    uniform = jax.random.uniform(key, walkers.label.shape, minval=1e-6)
+    return jax.vmap(jax.vmap(partial(reported, target, resolution)))(walkers, uniform)
 
 
-def run(key: Array, target: Target, plan: Plan, lengths: Lengths) -> tuple[Named, Named]:
-    """The draws' values and the sampler's statistics, led by (walker, draw)."""
-    longest = LONGEST_TURN / lengths.steps
+def run(
+    key: Array, target: Target, population: Population, resolution: Resolution, kept: int, lengths: Lengths
+) -> tuple[Population, Named, Named]:
+    """The last population; and `kept` draws' values and the sampler's statistics, led by (walker, draw)."""
+    sweep_key, report_key = jax.random.split(key)
 
-    def advance(number: Array, now: _Population) -> tuple[_Population, tuple[Walker, Named]]:
-        walkers, log_ratios = sweep(target, jax.random.fold_in(key, number), now.walkers, now.step, lengths.steps)
+    def advance(number: Array, now: Population) -> tuple[Population, tuple[Walker, Named]]:
+        step = jnp.minimum(now.step, LONGEST_TURN / lengths.steps)
+        walkers, log_ratios = sweep(target, jax.random.fold_in(sweep_key, number), now.walkers, step, lengths.steps)
         stats = {
             "acceptance_rate": acceptance(log_ratios[-1]),
             "hyper_acceptance_rate": acceptance(log_ratios[1]),
             "diverging": ~(log_ratios[-1] > -DIVERGENCE),
         }
         gain = jnp.where(number < lengths.warmup, GAIN / jnp.sqrt(GAIN_DELAY + number), 0)
-        step = now.step * jnp.exp(gain * (stats["acceptance_rate"].mean() - TARGET_ACCEPTANCE))
-        return _Population(walkers, jnp.minimum(step, longest)), (walkers, stats)
+        step *= jnp.exp(gain * (stats["acceptance_rate"].mean() - TARGET_ACCEPTANCE))
+        return Population(walkers, step), (walkers, stats)
 
-    first = _Population(start(target, plan.walkers), jnp.minimum(jnp.asarray(FIRST_STEP, float), longest))
-    last, trace = record(advance, first, plan.kept, lengths)
+    population, trace = record(advance, population, kept, lengths)
     walkers, stats = jax.tree.map(lambda part: part.swapaxes(0, 1), trace)
-    tuning = {
-        "step_size": jnp.full(walkers.label.shape, last.step),
-        "n_steps": jnp.full(walkers.label.shape, lengths.steps),
-    }
-    return report(target, walkers, plan), stats | tuning
+    stats["step_size"] = jnp.full(walkers.label.shape, population.step)
+    stats["n_steps"] = jnp.full(walkers.label.shape, lengths.steps)
+    return population, report(report_key, target, walkers, resolution), stats

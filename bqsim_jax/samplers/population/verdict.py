@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bqsim_jax.approximate.mixture import Mixture, Resolution
-from bqsim_jax.approximate.starts import SAME_COSINE
+from bqsim_jax.approximate.search import SAME_COSINE
 from bqsim_jax.model import chebyshev
 from bqsim_jax.model.arrays import Array, Named, namespace
 from bqsim_jax.model.constants import KERNEL_TOLERANCE, LEAST_NODE_SD, OMITTED_SDS, OUTSIDE_TOLERANCE, TOP_NODE_SHARE
 from bqsim_jax.samplers.convergence import SMALLEST_ESS
-from bqsim_jax.samplers.plans import SUPERCHAINS, Problem
+from bqsim_jax.samplers.modes import aligned_index
+from bqsim_jax.samplers.plans import SUPERCHAINS, Plan, Problem
 
 LARGEST_NESTED_RHAT = 1.02  # the superchains' means then have an sd of at most a fifth of the posterior's
 LARGEST_SD_ERROR = 0.055  # the Monte Carlo error of an estimate's sd, relative to it. A rare mode makes it large
@@ -68,11 +69,25 @@ def shortfalls(mixture: Mixture, resolution: Resolution, values: Named) -> Array
     allowed = xp.minimum(KERNEL_TOLERANCE, 2 * OMITTED_SDS * fitted_sd / values["gamma"] ** 0.5)
     too_rough = (kernel_error(resolution, node) / allowed).mean() > 1
     cut_off = (node == resolution.norms - 1).mean() > TOP_NODE_SHARE
-    places = directions[:, -1] @ posterior.x.T / posterior.index.basis.half_width
+    places = directions[:, -1].astype(np.float32) @ posterior.features[0].astype(np.float32)
     found = {
         Problem.ROUGH_LINK: too_rough | cut_off,
         Problem.SHORT_INTERVAL: xp.maximum(abs(places) - 1, 0).mean() > OUTSIDE_TOLERANCE,
         Problem.COARSE_GRID: (node.std() < LEAST_NODE_SD) & ~cut_off,
         Problem.RIVAL_MODE: _has_rival(mixture, directions.reshape(node.size, -1)),
     }
-    return sum(xp.where(present, int(problem), 0) for problem, present in found.items())
+    return sum(problem.where(present) for problem, present in found.items())
+
+
+def estimates(values: Named) -> Array:
+    """The index, and then the linear terms."""
+    return namespace(values["beta"]).concatenate([aligned_index(values["beta"]), values["theta"]], axis=-1)
+
+
+def judge(mixture: Mixture, plan: Plan, values: Named) -> tuple[Array, Mixing]:
+    """The `Problem`s of values that are led by (walker, draw), and how well the `estimates` have mixed."""
+    xp = namespace(values["beta"])
+    watched = mixing(xp.dstack([estimates(values), xp.log(values["norm"]), xp.log(values["sigma"])]))
+    own, hyperparameters = (Mixing(*(part[which] for part in watched)) for which in (np.s_[:-2], np.s_[-2:]))
+    own = own._replace(ess=own.ess * plan.chains * plan.draws / values["norm"].size)  # of the draws that are reported
+    return shortfalls(mixture, plan.resolution, values) | Problem.MIXING.where(~have_mixed(own, hyperparameters)), own

@@ -12,8 +12,6 @@ from bqsim_jax.model.arrays import Blocks, Named
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.priors import InverseGamma
 
-# The weights may be wrong, so components are proposed from them at these powers, in these shares.
-PROPOSAL_POWERS, PROPOSAL_SHARES = np.array([0.9, 0.3]), np.array([0.85, 0.15])
 CELLS_A_ROW = 20  # beside one for each column
 LOGISTIC_SCALE = 0.6  # of a logistic law that is a little wider than a standard normal one
 
@@ -115,9 +113,8 @@ def in_precision(posterior: Posterior, dtype: Any) -> Posterior:
 def make_target(mixture: Mixture, dtype: Any) -> Target:
     """`dtype` is that of the work that grows with rows times walkers."""
     mixture = jax.tree.map(jnp.asarray, mixture)
-    flattened = jax.nn.softmax(PROPOSAL_POWERS[:, None] * mixture.log_weights.ravel(), axis=1)
     rows, single = (in_precision(mixture.posterior, each) for each in (dtype, jnp.float32))
-    return Target(mixture, jnp.log(PROPOSAL_SHARES @ flattened), rows, single)
+    return Target(mixture, mixture.log_proposal, rows, single)
 
 
 def frame_of(target: Target, label: Array, position: Array) -> Frame:
@@ -194,7 +191,7 @@ def locate(target: Target, label: Array, position: Array) -> Walker:
     return Walker(label, position, target.parameters.join(draw), log_density)
 
 
-def reported(target: Target, walker: Walker, resolution: Resolution, uniform: Array) -> Named:
+def reported(target: Target, resolution: Resolution, walker: Walker, uniform: Array) -> Named:
     """What a fit keeps of a walker. The norm is spread evenly over its node's cell, which the quadrature stands for."""
     posterior, draw = target.posterior, target.parameters.split(walker.draw)
     node, mode = divmod(walker.label, target.modes)

@@ -42,7 +42,7 @@ def _long_run(inputs: tuple, effort: int) -> dict[str, list[float]]:
     lengths = Lengths(*np.int32([LONGER * lengths.warmup, LONGER // 4 * lengths.thin, max(lengths.steps, 4)]))
     key, data, probe = inputs
     found = mapping.call_on_cpu(Program(summarise, (SETTINGS.model, plan)), lengths, (~key, data, probe), False)
-    return {"mean": found.index["mean"][0], "sd": found.index["sd"][0], "problems": found.problems, "ess": found.ess}
+    return {"mean": found.of_index["mean"][0], "sd": found.of_index["sd"][0], "problems": found.problems, "ess": found.ess}
 
 
 def _compare(case: tuple[str, int, float, int]) -> dict:
@@ -59,8 +59,8 @@ def _compare(case: tuple[str, int, float, int]) -> dict:
     if found.problems:
         return row
     long = common.kept(FOLDER / ("-".join(map(str, (*case, effort))) + ".json"), lambda: _long_run(inputs, effort))
-    shift = np.abs(found.index["mean"][0] - long["mean"]) / long["sd"]
-    stretch = np.abs(found.index["sd"][0] / long["sd"] - 1)
+    shift = np.abs(found.of_index["mean"][0] - long["mean"]) / long["sd"]
+    stretch = np.abs(found.of_index["sd"][0] / long["sd"] - 1)
     return row | {
         "mean_gap": shift.max(),
         "sd_gap": stretch.max(),

@@ -34,7 +34,11 @@ def _chance(spacing: float, tail: np.ndarray) -> float:
 
 def stray_limits(column: np.ndarray) -> tuple[float, float]:
     """The least and the greatest value that is no stray. A stray lies beyond a gap that the tail does not explain."""
-    distances = np.abs(column - np.median(column))
+    ordered, n = np.sort(column), len(column)
+    distances = np.abs(column - (ordered[(n - 1) // 2] + ordered[n // 2]) / 2)
+    furthest = np.sort(distances)[-1 - max(1, int(STRAY_SHARE * n)) :]
+    if np.all(furthest[1:] <= STRAY_RATIO * furthest[:-1]):  # as in nearly every column
+        return ordered[0], ordered[-1]
     distinct, counts = (each[::-1] for each in np.unique(distances[distances > 0], return_counts=True))
     logs, beyond = np.log(distinct), np.cumsum(counts)
     few = beyond[:-1] <= max(1, STRAY_SHARE * len(column))

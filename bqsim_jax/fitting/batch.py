@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from bqsim_jax.fitting import checks, notes
-from bqsim_jax.fitting.padding import of_task, padded_rows
+from bqsim_jax.fitting.padding import Standardised, of_task, padded_rows
 from bqsim_jax.fitting.summary import Probe, Summary, summarise
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.model.arrays import MOST_CELLS
@@ -79,7 +79,8 @@ def inputs_of(task: Task, probe: Probe, settings: Settings, usual_rows: int | No
     data = of_task(task, n if settings.dense or n == usual_rows else padded_rows(n))
     dtype = np.float64 if settings.dense else np.float32
     key = task.streams(1)[0].integers(2**32, size=2, dtype=np.uint32)
-    return key, *(each._make(np.asarray(part, dtype) for part in each) for each in (data, probe))
+    convert = partial(np.asarray, dtype=dtype)
+    return key, Standardised(*map(convert, data)), Probe(*map(convert, probe))
 
 
 def _shape(inputs: tuple) -> Hashable:

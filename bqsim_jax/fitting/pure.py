@@ -39,7 +39,7 @@ class Sampled(NamedTuple):
     problems: Array
     ess: Array  # of each estimate: the index's components, and then the linear terms
     rhat: Array
-    largest_norm: Array = np.inf  # that the sampler can reach
+    largest_norm: Array | float = np.inf  # that the sampler can reach
 
 
 def in_units(index: Array, x_sd: Array) -> Array:

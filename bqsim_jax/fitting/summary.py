@@ -30,8 +30,8 @@ class Probe(NamedTuple):
 class Summary(NamedTuple):
     """On the standardised scale, but for the index."""
 
-    index: Named  # `mean`, `median`, `sd`, `lower`, `upper` and `mean_first_positive`, each (k, p)
-    sigma: Named  # the same
+    of_index: Named  # `mean`, `median`, `sd`, `lower`, `upper` and `mean_first_positive`, each (k, p)
+    of_sigma: Named  # the same
     estimate: Array  # the unit mean of the index in the heaviest mode, ...
     estimate_std: Array  # ... and that for standardised predictors
     curve: Array  # the mean at each point
@@ -109,8 +109,8 @@ def summarise(lengths: Lengths, inputs: tuple, model: Model, plan: Plan) -> Summ
         curves = found.curves({name: part[::stride] for name, part in values.items()})
         curves = curves.at(probe.points[:, :p], probe.points[:, p:])
         return Summary(
-            index=_described(turned, first_positive, probe.level),
-            sigma=_described(values["sigma"], values["sigma"], probe.level),
+            of_index=_described(turned, first_positive, probe.level),
+            of_sigma=_described(values["sigma"], values["sigma"], probe.level),
             estimate=estimate,
             estimate_std=estimate_std,
             curve=curves.mean(axis=0),

@@ -64,5 +64,5 @@ def call_on_devices(
             leaves, structure = jax.tree.flatten(
                 jax.device_get(programs.for_devices(program, sharded, common, stack)(common, stack))
             )
-            results += [structure.unflatten([leaf[lane] for leaf in leaves]) for lane in range(len(some))]
+            results += [jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves]) for lane in range(len(some))]
     return results

@@ -57,7 +57,7 @@ def _probe(task: Task, level: float) -> Probe:
     return Probe(np.zeros((1, task.x.shape[1])), task.scaling.x_sd, np.asarray(level), points, np.zeros(len(points)))
 
 
-def _fit(wanted: Sequence[Task], settings: Settings, level: float) -> list[Draws] | list[Fitted]:
+def _fit(wanted: Sequence[Task], settings: Settings, level: float) -> Sequence[Draws | Fitted]:
     if settings.model.calibrated:
         return sample(wanted, settings)
     return fit_all(wanted, [_probe(task, level) for task in wanted], settings)
@@ -65,7 +65,7 @@ def _fit(wanted: Sequence[Task], settings: Settings, level: float) -> list[Draws
 
 def _summary_rows(design: Design, fitted: Fitted) -> list[dict[str, Any]]:
     found, diagnosis = fitted.summary, fitted.diagnosis(check_residuals=True)
-    columns = {name: found.index[name][0] for name in ("lower", "upper", "sd")}
+    columns = {name: found.of_index[name][0] for name in ("lower", "upper", "sd")}
     columns |= {"estimate": found.estimate, "estimate_std": found.estimate_std}
     return [
         {"component": 0, "predictor": name} | {key: float(part[j]) for key, part in columns.items()} | diagnosis

@@ -57,12 +57,14 @@ def _with_extras(sample: Sample, smooth: Any, censored: Any) -> Sample:
     return sample._replace(smooth=smooth, censored=limits)
 
 
-def _checked(result: Any) -> Sample:
+def _checked(result: Any, to_fit: bool) -> Sample:
     if not isinstance(result, tuple | list) or not 3 <= len(result) <= len(Sample._fields):
         raise InputError("A design must return (x, y, index), optionally followed by the rest of a Sample.")
     sample = Sample(*result)
     x, y, index = np.asarray(sample.x), np.asarray(sample.y), np.asarray(sample.index, dtype=float)
-    check_arrays(x, y)
+    is_finite_table = x.ndim == 2 and y.shape == x.shape[:1] and x.dtype.kind == y.dtype.kind == "f"
+    if to_fit or not (is_finite_table and len(y) and np.isfinite(x).all() and np.isfinite(y).all()):
+        check_arrays(x, y)  # points that only test a fit need not be fit to be fitted
     if index.shape[-1:] != x.shape[1:] or index.ndim > 2 or not np.isfinite(index).all() or not index.any(-1).all():
         raise InputError(f"The true index must be {x.shape[1]} finite numbers, not all 0, but it is {index}.")
     if sample.quantile is not None and not callable(sample.quantile):
@@ -99,7 +101,7 @@ class Plan:
     def simulate(self, cell: Cell, replicate: int, stream: int = FITTED) -> Sample:
         """A replicate's checked data. The random stream depends on the seed and the replicate's number alone."""
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(replicate, stream)))
-        sample = _checked(self.generator(rng, cell.n, cell.tau))._replace(**self.extras)
+        sample = _checked(self.generator(rng, cell.n, cell.tau), stream == FITTED)._replace(**self.extras)
         return _with_extras(sample, sample.smooth, sample.censored)
 
     def specimen(self, cell: Cell) -> Sample:

@@ -152,10 +152,10 @@ def _probe(data: Arranged, fresh: Sample) -> Probe:
 def _reduce_summary(fitted: Fitted, data: Arranged, fresh: Sample) -> Outcome:
     sample, scaling, found = data.sample, data.scaling, fitted.summary
     names, truth = _index_names(sample, data.in_index), sample.index.ravel()
-    columns = {name: part.ravel() for name, part in found.index.items()}
+    columns = {name: part.ravel() for name, part in found.of_index.items()}
     if sample.sigma is not None:
         names, truth = [*names, "sigma"], np.append(truth, sample.sigma)
-        columns = {name: np.append(part, scaling.y_sd * found.sigma[name]) for name, part in columns.items()}
+        columns = {name: np.append(part, scaling.y_sd * found.of_sigma[name]) for name, part in columns.items()}
     points = slice(len(fresh.x))
     measures = _curve_measures(sample, fresh, scaling.restore_y(found.curve[points]), found.share_under[points])
     return {"parameters": _parameters(names, true=truth, **columns), "indices": 1} | fitted.diagnosis() | measures

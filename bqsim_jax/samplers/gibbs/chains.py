@@ -33,9 +33,14 @@ def columns(posterior: Posterior) -> Blocks:
     return Blocks(dict.fromkeys([*STATS, "gamma", "sigma", "lam"]) | {"beta": p, "theta": q, "eta": n})
 
 
+def first_chain(posterior: Posterior, beta: Array) -> Chain:
+    """A chain that starts at this beta."""
+    return Chain(init(posterior, beta), adapt.init(beta, len(posterior.table)))
+
+
 def start(posterior: Posterior, beta: Array, noise: Array) -> tuple[Chain, Array]:
     """The program that turns a starting beta into a chain. Its trace is a placeholder."""
-    return Chain(init(posterior, beta), adapt.init(beta, len(posterior.table))), noise
+    return first_chain(posterior, beta), noise
 
 
 def advance(posterior: Posterior, key: Array, chain: Chain, adapting: Array, collapsed: bool) -> tuple[Chain, Array]:

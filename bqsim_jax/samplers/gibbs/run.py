@@ -1,7 +1,6 @@
 """A whole run of the paper's samplers as a pure function, whose step sizes adapt within its loop."""
 
 import jax
-import numpy as np
 from jax import Array, lax
 
 from bqsim_jax.model.arrays import Named
@@ -33,7 +32,7 @@ def run(key: Array, posterior: Posterior, starts: Array, plan: Plan, lengths: Le
             key, draw = each
             return whole_link(posterior, key, draw["beta"], draw["gamma"], draw["eta"], (not collapsed) * NUGGET)
 
-        trace = record(advance, chains.start(posterior, beta, np.zeros(()))[0], plan.kept, own)[1]
+        trace = record(advance, chains.first_chain(posterior, beta), plan.kept, own)[1]
         draws = chains.columns(posterior).split(trace)
         return draws | lax.map(extend, (jax.random.split(link_key, plan.kept), draws))
 

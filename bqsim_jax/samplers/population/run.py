@@ -39,7 +39,7 @@ def sweep(target: Target, key: Array, walkers: Walker, step: Array, steps: Array
 
     noise = draw_noise(target, key, len(kinds) * count)
     by_move = jax.tree.map(lambda part: part.reshape(len(kinds), count, *part.shape[1:]), noise)
-    return lax.scan(turn, walkers, (np.arange(len(kinds)), by_move))
+    return lax.scan(turn, walkers, (jnp.arange(len(kinds)), by_move))
 
 
 class Population(NamedTuple):
@@ -56,7 +56,7 @@ def start(target: Target, count: int) -> Population:
     deviates = positions[:, target.coordinates["deviates"]]
     deviates[:] = OVERDISPERSION * np.random.default_rng(0).standard_normal(deviates.shape)
     walkers = Walker(
-        label=pick_label(target.log_proposal, START_QUANTILES[superchain]),
+        label=pick_label(target.log_proposal, xp.asarray(START_QUANTILES[superchain])),
         position=xp.asarray(positions[superchain]),
         draw=xp.full((count, target.parameters.size), np.nan, float),
         log_density=xp.full(count, -np.inf, float),

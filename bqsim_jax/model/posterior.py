@@ -111,10 +111,15 @@ class Posterior(Node):
         """The other columns."""
         return self.table[:, self.index.inputs.stop :]
 
-    @cached_property
-    def features(self) -> tuple[Array, ...]:
-        """Each term's view of the rows."""
+    def _made_features(self) -> tuple[Array, ...]:
         return tuple(term.features(self.table) for term in self.terms)
+
+    _kept_features = cached_property(_made_features)
+
+    @property
+    def features(self) -> tuple[Array, ...]:
+        """Each term's view of the rows. Only NumPy's are kept, as a traced array must not outlive its loop."""
+        return self._kept_features if isinstance(self.table, np.ndarray) else self._made_features()
 
     def for_stage(self) -> Self | None:
         """As an argument of a batched stage. None if it has curves, or rows enough to keep NumPy busy on all cores."""

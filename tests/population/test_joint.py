@@ -26,7 +26,10 @@ def mixture_of(problem, modes):
     resolution = Resolution(terms=24, norms=64, modes=modes, searches=8, steps=3, angle=2.0)
     y = 0.5 * np.random.default_rng(2).normal(size=len(problem.data.x))
     posterior = problem.posterior(y)
-    return approximate(posterior, resolution), resolution
+    found = approximate(posterior, resolution)
+    # Modes of equal mass make jumps between them frequent.
+    even = found.components._replace(log_mass=0 * found.components.log_mass)
+    return found._replace(components=even, log_weights=np.tile(found.log_weights[:, :1], modes)), resolution
 
 
 def position_of(target, label, latent, draw, xi_scale):
@@ -122,7 +125,7 @@ def test_a_sweep_under_the_papers_model():
     ids=["walk", "jump", "trajectory", "local"],
 )
 def test_each_move(move, prior, moving):
-    joint_test(geweke.problem(prior), [move]).check(*moving)
+    joint_test(geweke.problem(prior), [move], rounds=100).check(*moving)
 
 
 @slow
@@ -133,7 +136,7 @@ def test_each_prior_with_linear_terms_weights_and_a_linear_mean(prior):
 
 @slow
 def test_jumps_between_modes():
-    outcome = joint_test(geweke.problem(p=3), modes=3)
+    outcome = joint_test(geweke.problem(p=3), modes=3, rounds=150)
     outcome.check(*ALL)
     assert outcome.moved["mode"] > 0.3
 

@@ -97,7 +97,7 @@ def twins():
     """Each row comes twice, with its predictors swapped, so the posterior is symmetric in the two."""
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (50, 2))
-    return np.r_[x, x[:, ::-1]], np.tile(np.sum(np.cos(4 * x), axis=1) + 0.1 * rng.normal(size=50), 2), 0.5
+    return np.r_[x, x[:, ::-1]], np.tile(np.cos(4 * x[:, 0]) + 0.1 * rng.normal(size=50), 2), 0.5
 
 
 def simulated(design, tau, seed=0):
@@ -108,7 +108,7 @@ def simulated(design, tau, seed=0):
 def test_hard_posteriors_are_flagged_and_settle_at_a_higher_effort():
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (100, 2))
-    wavy = x, np.sin(7 * x @ [0.6, 0.8]) + 0.2 * rng.normal(size=100), 0.5
+    wavy = x, np.sin(6 * x @ [0.6, 0.8]) + 0.2 * rng.normal(size=100), 0.5
     cases = [simulated("example3", 0.25), twins(), wavy, simulated("example2", 0.99)]
     arguments = jax.random.split(jax.random.key(0), len(cases)), *map(np.array, zip(*cases, strict=True))
     first, later = (

@@ -104,10 +104,8 @@ class Frame(NamedTuple):
 
 
 def in_precision(posterior: Posterior, dtype: Any) -> Posterior:
-    """The posterior with its arrays in this precision, and its features made now and not within some loop."""
-    found = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), posterior)
-    found.features  # noqa: B018
-    return found
+    """The posterior with its arrays in this precision."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), posterior)
 
 
 def make_target(mixture: Mixture, dtype: Any) -> Target:

@@ -42,7 +42,12 @@ def _long_run(inputs: tuple, effort: int) -> dict[str, list[float]]:
     lengths = Lengths(*np.int32([LONGER * lengths.warmup, LONGER // 4 * lengths.thin, max(lengths.steps, 4)]))
     key, data, probe = inputs
     found = mapping.call_on_cpu(Program(summarise, (SETTINGS.model, plan)), lengths, (~key, data, probe), False)
-    return {"mean": found.of_index["mean"][0], "sd": found.of_index["sd"][0], "problems": found.problems, "ess": found.ess}
+    return {
+        "mean": found.of_index["mean"][0],
+        "sd": found.of_index["sd"][0],
+        "problems": found.problems,
+        "ess": found.ess,
+    }
 
 
 def _compare(case: tuple[str, int, float, int]) -> dict:

@@ -65,7 +65,6 @@ def test_only_those_who_build_a_posterior_ask_whether_the_model_is_calibrated():
         "interop/density.py",
         "api.py",
         "pure.py",
-        "studies/batches.py",
-        "studies/many.py",
+        "fitting/batch.py",
         "studies/replicate.py",
     }

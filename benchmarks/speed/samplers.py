@@ -23,7 +23,8 @@ from bqsim_jax.fitting.task import Task
 from bqsim_jax.model.spec import resolve
 from bqsim_jax.runtime.jobs import Program
 from bqsim_jax.runtime.mapping import call_on_cpu
-from bqsim_jax.runtime.run import one_blas_thread, run_jobs
+from bqsim_jax.runtime.pools import one_blas_thread
+from bqsim_jax.runtime.run import run_jobs
 from bqsim_jax.runtime.settings import pure_settings
 from bqsim_jax.samplers import diagnostics, modes
 from bqsim_jax.samplers.gibbs.chains import DenseChains

@@ -11,7 +11,7 @@ import numpy as np
 from bqsim_jax.approximate import direction
 from bqsim_jax.approximate.propagation import Conditional, propagate
 from bqsim_jax.approximate.starts import Start, search
-from bqsim_jax.model.arrays import Array, namespace, over, put, special
+from bqsim_jax.model.arrays import Array, namespace, over, put
 from bqsim_jax.model.basis import Basis
 from bqsim_jax.model.linalg import eigh, inverse_cholesky
 from bqsim_jax.model.posterior import Posterior
@@ -123,20 +123,30 @@ def _log_scale(posterior: Posterior, fit: Conditional, unit: Array) -> tuple[Arr
     return mean, (masses @ (grid - mean) ** 2 + (grid[1] - grid[0]) ** 2 / 12) ** 0.5, total
 
 
+def _log_gamma_peak(shape: Array) -> Array:
+    """The log density at 1 of Gamma(shape, rate shape), by Stirling's series. From shape 1 it errs by under 3e-4.
+
+    JAX 0.12's own log gamma function fails to compile within some programs for a CPU.
+    """
+    return (
+        namespace(shape).log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape) + 1 / (360 * shape**3) - 1 / (1260 * shape**5)
+    )
+
+
 def _component(posterior: Posterior, fit: Conditional, log_weight: Array) -> Component:
     xp, term, blocks = namespace(fit.latent), posterior.index, posterior.blocks["latent"]
     white, own = blocks[0, "white"], blocks[0, "direction"]
     prior_share, rotation = eigh(fit.root[:, white] @ fit.root[:, white].T)
     axes, factor = rotation.T @ fit.root, posterior.factor(fit.hyper)
-    half = fit.stiffness / 2
-    log_volume = xp.log(fit.root.diagonal()).sum() + log_weight + half * xp.log(half) - special(half).gammaln(half)
+    of_length = _log_gamma_peak(fit.stiffness / 2)
+    log_volume = xp.log(fit.root.diagonal()).sum() + log_weight + of_length + fit.stiffness / 2
 
     unit = posterior.direction(fit.latent, "latent")
     across = axes[:, own] - (axes[:, own] @ term.gram @ unit)[:, None] * unit
     scale_mean, scale_sd, of_direction = _log_scale(posterior, fit, unit)
     gamma_mean, gamma_sd = fit.hyper[1] + 0.5 / fit.gamma_shape, 1.25 / fit.gamma_shape**0.5
     of_gamma = term.log_hyper_prior(posterior.named(hyper=fit.hyper)[0]) + xp.log(gamma_sd)
-    of_latent = -0.5 * (put(fit.latent, own, 0) ** 2).sum() - half
+    of_latent = -0.5 * (put(fit.latent, own, 0) ** 2).sum() - fit.stiffness / 2
     return Component(
         centre=xp.concatenate([factor @ fit.latent, fit.latent[: white.start], fit.latent[white.stop :]]),
         axes=xp.concatenate([axes @ factor.T, axes[:, : white.start], axes[:, white.stop :]], axis=1),

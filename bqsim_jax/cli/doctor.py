@@ -8,9 +8,6 @@ from functools import partial
 from importlib import metadata
 from typing import Any
 
-import numpy as np
-
-from bqsim_jax.data.checks import require_count
 from bqsim_jax.version import __version__
 
 PACKAGES = ("jax", "jaxlib", "numpy", "pandas", "arviz", "numpyro", "blackjax")
@@ -36,6 +33,7 @@ def _cache() -> str:
 def _batch(device: Any, replicates: int) -> str:
     """A user's own `jit` of `vmap` of `infer`."""
     import jax
+    import numpy as np
 
     import bqsim_jax as bq
     from bqsim_jax.samplers.plans import Problem
@@ -58,6 +56,7 @@ def run(args: argparse.Namespace) -> None:
     """Print each finding as soon as it is known."""
     import jax
 
+    from bqsim_jax.data.checks import require_count
     from bqsim_jax.runtime import fusion, machine
 
     require_count("--replicates", args.replicates, 1)

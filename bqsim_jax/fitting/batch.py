@@ -12,6 +12,7 @@ from bqsim_jax.fitting.padding import Standardised, of_task, padded_rows
 from bqsim_jax.fitting.summary import Probe, Summary, summarise
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.model.arrays import MOST_CELLS
+from bqsim_jax.runtime.forks import jax_is_usable
 from bqsim_jax.runtime.jobs import Program
 from bqsim_jax.runtime.machine import batch_devices
 from bqsim_jax.samplers.convergence import DIVERGENT_SHARE
@@ -61,6 +62,11 @@ class Fitted(NamedTuple):
         figures = {name: float(figure) if self.sweeps else np.nan for name, figure in figures.items()}
         codes = " ".join(self._codes(check_residuals))
         return figures | {"converged": not found.problems, "effort": self.effort, "notes": codes}
+
+
+def is_pure(settings: Settings) -> bool:
+    """Whether a batch takes this path. Where JAX cannot run, the variational fit still can, in NumPy."""
+    return not settings.model.calibrated and (jax_is_usable() or settings.sampler != "variational")
 
 
 def lane_bytes(plan: Plan, rows: int, columns: int) -> int:

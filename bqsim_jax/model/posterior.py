@@ -17,8 +17,8 @@ from bqsim_jax.model.priors import InverseGamma
 from bqsim_jax.model.smooths import Smooths
 from bqsim_jax.model.terms import Term
 from bqsim_jax.runtime.jobs import Result
+from bqsim_jax.runtime.pools import on_threads
 from bqsim_jax.runtime.pytrees import Node, static
-from bqsim_jax.runtime.run import on_threads
 
 CHUNK = 8192  # rows at a time on the host, so that memory does not grow with rows times coefficients
 

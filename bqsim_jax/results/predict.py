@@ -14,7 +14,7 @@ from bqsim_jax.results.index import for_each_index, in_heaviest_mode, index_esti
 from bqsim_jax.results.notes import warn
 from bqsim_jax.results.record import Record, bounds, describe_draws
 from bqsim_jax.runtime.jobs import Result
-from bqsim_jax.runtime.run import on_threads
+from bqsim_jax.runtime.pools import on_threads
 
 # Draws times rows in one chunk: 2 MB an array, large enough to hide the cost of a call.
 CHUNK_CELLS = 256_000

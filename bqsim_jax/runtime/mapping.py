@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bqsim_jax.runtime import machine, programs
 from bqsim_jax.runtime.jobs import Program, Result
-from bqsim_jax.runtime.run import one_blas_thread, thread_pool
+from bqsim_jax.runtime.pools import one_blas_thread, thread_pool
 from bqsim_jax.runtime.settings import own_settings
 from bqsim_jax.runtime.threads import POLL_SECONDS
 

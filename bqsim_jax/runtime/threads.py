@@ -14,8 +14,8 @@ import numpy as np
 from bqsim_jax.runtime import machine, programs
 from bqsim_jax.runtime.constants import Resident, constant
 from bqsim_jax.runtime.jobs import Advanced, Job, Result, Run
+from bqsim_jax.runtime.pools import thread_pool
 from bqsim_jax.runtime.progress import Progress
-from bqsim_jax.runtime.run import thread_pool
 from bqsim_jax.runtime.settings import own_settings
 
 POLL_SECONDS = 0.1  # how often the calling thread wakes, to draw progress and to see a Ctrl-C

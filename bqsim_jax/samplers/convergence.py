@@ -7,7 +7,7 @@ import numpy as np
 from bqsim_jax.model.arrays import Named
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.runtime.machine import thread_count
-from bqsim_jax.runtime.run import thread_pool
+from bqsim_jax.runtime.pools import thread_pool
 from bqsim_jax.samplers import diagnostics, identified
 from bqsim_jax.samplers.settings import Settings
 

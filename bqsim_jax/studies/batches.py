@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from bqsim_jax.errors import InputError
+from bqsim_jax.fitting.batch import is_pure
 from bqsim_jax.fitting.run import task_bytes
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.runtime.machine import batch_devices, free_bytes, free_device_bytes, thread_count
@@ -24,7 +25,7 @@ def batch_size(shape: tuple[int, ...], method: str, settings: Settings) -> int:
     """The number of data sets of this shape that this machine should fit at once."""
     n, p = shape
     each = qsim_bytes(n, p) if method == "QSIM" else task_bytes(n, p, settings)
-    on_host = method == "BQSIM" and settings.sampler == "variational" and settings.model.calibrated
+    on_host = method == "BQSIM" and settings.sampler == "variational" and not is_pure(settings)
     free, devices = free_bytes(), [] if on_host else batch_devices(True)
     if devices:
         useful = LANES_PER_DEVICE * len(devices)

@@ -11,7 +11,7 @@ import pandas as pd
 from bqsim_jax.data.checks import check_level, check_taus, refuse_tracers, require_count
 from bqsim_jax.data.design import Design, prepare
 from bqsim_jax.errors import InputError
-from bqsim_jax.fitting.batch import Fitted, fit_all
+from bqsim_jax.fitting.batch import Fitted, fit_all, is_pure
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.padding import padded, padded_rows
 from bqsim_jax.fitting.run import require_support, sample
@@ -58,7 +58,7 @@ def _probe(task: Task, level: float) -> Probe:
 
 
 def _fit(wanted: Sequence[Task], settings: Settings, level: float) -> Sequence[Draws | Fitted]:
-    if settings.model.calibrated:
+    if not is_pure(settings):
         return sample(wanted, settings)
     return fit_all(wanted, [_probe(task, level) for task in wanted], settings)
 

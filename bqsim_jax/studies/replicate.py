@@ -8,7 +8,7 @@ import numpy as np
 from bqsim_jax.data.extras import Extras
 from bqsim_jax.data.scaling import Scaling
 from bqsim_jax.data.ties import at_limits
-from bqsim_jax.fitting.batch import Fitted, fit_all
+from bqsim_jax.fitting.batch import Fitted, fit_all, is_pure
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.flaws import stray_cells
 from bqsim_jax.fitting.padding import padded
@@ -208,7 +208,7 @@ def run_batch(plan: Plan, cell: Cell, replicates: Sequence[int]) -> list[Outcome
     def run(some: Sequence[Task]) -> list[Outcome]:
         if cell.method == "QSIM":
             return list(map(reduce, some, run_qsim(some)))
-        if plan.settings.model.calibrated:
+        if not is_pure(plan.settings):
             return summaries(some, plan.settings, reduce)
         probes = [_probe(*truths[task.seed]) for task in some]
         return list(map(reduce, some, fit_all(some, probes, plan.settings, usual_rows=cell.n)))

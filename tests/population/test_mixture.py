@@ -54,6 +54,13 @@ def test_rows_of_weight_zero_leave_the_mixture_as_it_was():
     np.testing.assert_allclose(np.exp(padded.log_weights), np.exp(plain.log_weights), atol=0.01)
 
 
+def test_the_constant_of_the_lengths_law_is_scipys():
+    shapes = np.geomspace(1, 500, 30)
+    np.testing.assert_allclose(
+        mixture._log_gamma_peak(shapes), stats.gamma.logpdf(1, shapes, scale=1 / shapes), atol=3e-4
+    )
+
+
 def test_padding_adds_at_most_a_half_and_leaves_few_sizes():
     sizes = {n: padded_rows(n) for n in range(128, 5000)}
     assert all(n <= size <= 1.5 * n for n, size in sizes.items()) and len(set(sizes.values())) == 12

@@ -19,7 +19,8 @@ from bqsim_jax.model.priors import Prior
 from bqsim_jax.model.spec import resolve
 from bqsim_jax.runtime import fusion
 from bqsim_jax.runtime.jobs import Run
-from bqsim_jax.runtime.run import one_blas_thread, run_jobs
+from bqsim_jax.runtime.pools import one_blas_thread
+from bqsim_jax.runtime.run import run_jobs
 from bqsim_jax.samplers.settings import Settings
 from tests.tasks import simulated
 

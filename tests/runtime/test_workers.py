@@ -11,7 +11,7 @@ import psutil
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from bqsim_jax.runtime import machine, run
+from bqsim_jax.runtime import machine, pools, run
 from bqsim_jax.runtime.jobs import Program, Run
 from tests.runtime.test_run import in_new_process
 
@@ -66,7 +66,7 @@ class BlasOfEachThread(threading.local):
 @pytest.fixture
 def blas(monkeypatch):
     library = BlasOfEachThread()
-    monkeypatch.setattr(run, "_blas", lambda of_jax: library)
+    monkeypatch.setattr(pools, "_blas", lambda of_jax: library)
     return library
 
 
@@ -81,19 +81,19 @@ def test_the_blas_limit_reaches_every_pool(blas):
         return blas.threads, in_chain
 
     assert run.run_jobs([job()]) == [(1, [1])]
-    assert set(run.on_threads(lambda _: blas.threads, range(9))) == {1}
+    assert set(pools.on_threads(lambda _: blas.threads, range(9))) == {1}
     assert blas.threads == 8
 
 
 def test_the_blas_limit_reaches_a_second_caller_on_another_thread(blas):
-    with run.one_blas_thread(), ThreadPoolExecutor(1) as users_own:
+    with pools.one_blas_thread(), ThreadPoolExecutor(1) as users_own:
         assert users_own.submit(run.run_on_host, [lambda: blas.threads]).result() == [1]
 
 
 def test_a_thread_that_starts_late_leaves_the_users_blas_limit():
     with threadpool_limits(2, "blas"):
         before = threadpool_info()
-        with run.one_blas_thread():
-            pool = run.thread_pool(1)
+        with pools.one_blas_thread():
+            pool = pools.thread_pool(1)
         with pool:
             assert pool.submit(threadpool_info).result() == before

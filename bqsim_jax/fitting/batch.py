@@ -8,7 +8,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from bqsim_jax.fitting import checks, notes
+from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.padding import Standardised, of_task, padded_rows
+from bqsim_jax.fitting.run import sample
 from bqsim_jax.fitting.summary import Probe, Summary, summarise
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.model.arrays import MOST_CELLS
@@ -16,7 +18,7 @@ from bqsim_jax.runtime.forks import jax_is_usable
 from bqsim_jax.runtime.jobs import Program
 from bqsim_jax.runtime.machine import batch_devices
 from bqsim_jax.samplers.convergence import DIVERGENT_SHARE
-from bqsim_jax.samplers.plans import Lengths, Plan, Problem, next_effort, plan_for
+from bqsim_jax.samplers.plans import Lengths, Plan, Problem, may_lengthen, next_effort, plan_for
 from bqsim_jax.samplers.settings import Settings
 
 # Few fits need a higher effort, so there a device takes no more than this many at once.
@@ -133,9 +135,17 @@ def on_devices(
     return mapping.call_on_devices(program, lengths, inputs, data.y.dtype == np.float64, devices, lanes)
 
 
+def _or_long_chains(fitted: Fitted, settings: Settings) -> Fitted | Draws:
+    """The last effort for walkers that have merely not mixed, as under a sparse prior on many predictors."""
+    if fitted.summary.problems != Problem.MIXING or settings.sampler != "auto" or not may_lengthen(settings):
+        return fitted
+    (draws,) = sample([fitted.task], settings)  # alone, so that it does not depend on its batch
+    return draws if draws.info["converged"] else fitted
+
+
 def fit_all(
     tasks: Sequence[Task], probes: Sequence[Probe], settings: Settings, usual_rows: int | None = None
-) -> list[Fitted]:
+) -> list[Fitted | Draws]:
     """Fit the paper's model to each task, and answer its probe. A result depends on its own task alone."""
     devices = batch_devices(wide=True)
     from bqsim_jax.runtime.mapping import on_cores
@@ -148,4 +158,4 @@ def fit_all(
         results = climb(inputs, settings, partial(on_devices, devices))
     else:
         results = on_cores(lambda each: climb([each], settings, on_cpu)[0], inputs)
-    return [Fitted(task, *result) for task, result in zip(tasks, results, strict=True)]
+    return [_or_long_chains(Fitted(task, *result), settings) for task, result in zip(tasks, results, strict=True)]

@@ -52,9 +52,9 @@ def _by_population(task: Task, settings: Settings, end: Callable[..., Result], d
 
 
 def suits_population(task: Task, settings: Settings) -> bool:
-    """Whether to try it first. With more rows than this, the independence sampler is far quicker."""
+    """Whether to try it first. A study has done so already, and with many rows the independence sampler is quicker."""
     is_tuned_paper = settings.sampler == "auto" and not settings.model.calibrated
-    return is_tuned_paper and task.starts is None and len(task.y) <= MOST_POPULATION_ROWS
+    return is_tuned_paper and not settings.brief and task.starts is None and len(task.y) <= MOST_POPULATION_ROWS
 
 
 def _by_gaussians(task: Task, settings: Settings, end: Callable[..., Result]) -> Result:

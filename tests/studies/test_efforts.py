@@ -13,7 +13,7 @@ from bqsim_jax.fitting import batch
 from bqsim_jax.fitting.run import sample
 from bqsim_jax.model.spec import resolve
 from bqsim_jax.runtime import mapping
-from bqsim_jax.samplers.plans import plan_for
+from bqsim_jax.samplers.plans import Problem, plan_for
 from bqsim_jax.samplers.settings import Settings
 from tests.population.test_posteriors import twins
 from tests.runtime.test_run import in_new_process
@@ -52,6 +52,20 @@ def test_a_study_reruns_only_its_hard_replicates():
     fits = bq.study("example1", 100, [0.5, 0.99], 4, progress=False).replicates().groupby("tau")
     assert fits["effort"].min()[0.99] > fits["effort"].median()[0.5] == 0
     assert fits["converged"].mean().min() >= 0.75 and fits["sweeps"].min()[0.5] == 20
+
+
+def test_walkers_that_never_mix_hand_over_to_the_long_chains(monkeypatch, small):
+    def unmixed(*arguments):
+        return [summary._replace(problems=Problem.MIXING) for summary in on_cpu(*arguments)]
+
+    on_cpu, options = batch.on_cpu, small | {"tau": 0.5, "replicates": 1}
+    monkeypatch.setattr(batch, "on_cpu", unmixed)
+    monkeypatch.setattr(batch, "may_lengthen", lambda _: True)
+    kept = bq.study("example1", **options).replicates()  # too few draws for the long chains to converge either
+    monkeypatch.setattr(batch, "sample", lambda tasks, settings: sample(tasks, replace(settings, draws=None)))
+    handed = bq.study("example1", **options).replicates()
+    assert not kept["converged"].any() and (kept["effort"] == 0).all()
+    assert handed["converged"].all() and handed["effort"].isna().all() and (handed["sweeps"] > 200).all()
 
 
 def test_a_single_fit_takes_the_population_and_a_hard_one_the_long_chains():

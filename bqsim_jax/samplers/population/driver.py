@@ -77,7 +77,7 @@ def run(posterior: Posterior, padded: Posterior, settings: Settings, rng: np.ran
         stats = {name: chains[name] for name in STATS} | {"kernel_error": verdict.kernel_error(SMALL, chains["node"])}
         values = {name: chains[name] for name in (*SCALARS, "beta", "link", "theta")}
         values, stats["mode"] = align(values, posterior.index.gram, chains["mode"])
-        standard = convergence.judge(posterior, values, settings.brief)
+        standard = convergence.judge(posterior, values)
         if not may_lengthen(settings) or (not problems and standard.converged and standard.ends(settings)):
             info, notes = standard.record(stats, lengths.sweeps(plan.kept), lengths.thin, basis_suffices=True)
             return Output(posterior, values, stats, info | {"warmup": lengths.warmup}, notes)

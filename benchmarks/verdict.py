@@ -10,6 +10,7 @@ import argparse
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ import pandas as pd
 from benchmarks import common
 from benchmarks.paper.cells import SIZES, TAUS
 from bqsim_jax.fitting import batch
-from bqsim_jax.fitting.summary import Probe, summarise
+from bqsim_jax.fitting.summary import Probe, Request, summarise
 from bqsim_jax.runtime import mapping
 from bqsim_jax.runtime.jobs import Program
 from bqsim_jax.samplers.plans import MEDIUM, Lengths, plan_for
@@ -30,48 +31,32 @@ MEAN_SDS, SD_SHARE = 0.25, 0.2  # a fit is right if every component of its index
 FOLDER = Path(__file__).parents[1] / "out" / "verdict"
 
 
-def _long_run(inputs: tuple, effort: int) -> dict[str, list[float]]:
+def _long_run(request: Request, effort: int) -> dict[str, Any]:
+    """It keeps four times the draws, five times as far apart."""
     plan, lengths = plan_for(SETTINGS, effort)
-    widest = max(plan.resolution, MEDIUM, key=lambda resolution: resolution.terms)
-    plan = replace(
-        plan,
-        resolution=replace(widest, modes=max(widest.modes, 3), searches=128),
-        kept=4 * plan.kept,
-        draws=4 * plan.draws,
-    )
+    finest = max(plan.resolution, MEDIUM, key=lambda resolution: resolution.terms)
+    resolution = replace(finest, modes=max(finest.modes, 3), searches=128)
+    plan = replace(plan, resolution=resolution, kept=4 * plan.kept, draws=4 * plan.draws)
     lengths = Lengths(*np.int32([LONGER * lengths.warmup, LONGER // 4 * lengths.thin, max(lengths.steps, 4)]))
-    key, data, probe = inputs
-    found = mapping.call_on_cpu(Program(summarise, (SETTINGS.model, plan)), lengths, (~key, data, probe), False)
-    return {
-        "mean": found.of_index["mean"][0],
-        "sd": found.of_index["sd"][0],
-        "problems": found.problems,
-        "ess": found.ess,
-    }
+    program = Program(summarise, (SETTINGS.model, plan))
+    found = mapping.call_on_cpu(program, lengths, request._replace(key=~request.key), False)
+    return {"mean": found.of_index["mean"][0], "sd": found.of_index["sd"][0], "problems": found.problems}
 
 
-def _compare(case: tuple[str, int, float, int]) -> dict:
+def _compare(case: tuple[str, int, float, int]) -> dict[str, Any]:
     example, n, tau, replicate = case
     sample = DESIGNS[example](np.random.default_rng(replicate), n, tau)
     task = common.standardised(sample.x, sample.y, tau, replicate)
     probe = Probe(sample.index[None], sample.x.std(axis=0), np.asarray(0.95), task.x[:1], np.zeros(1))
-    inputs = batch.inputs_of(task, probe, SETTINGS, usual_rows=n)
-    ((found, effort, _),) = batch.climb([inputs], SETTINGS, batch.on_cpu)
-    row = dict(zip(("example", "n", "tau", "replicate"), case, strict=True)) | {
-        "effort": effort,
-        "problems": int(found.problems),
-    }
+    request = batch.request_of(task, probe, SETTINGS, usual_rows=n)
+    found, effort = batch.climb([request], SETTINGS, batch.on_cpu)[0]
+    row = {"case": "-".join(map(str, case)), "effort": effort, "converged": not found.problems}
     if found.problems:
         return row
-    long = common.kept(FOLDER / ("-".join(map(str, (*case, effort))) + ".json"), lambda: _long_run(inputs, effort))
-    shift = np.abs(found.of_index["mean"][0] - long["mean"]) / long["sd"]
-    stretch = np.abs(found.of_index["sd"][0] / long["sd"] - 1)
-    return row | {
-        "mean_gap": shift.max(),
-        "sd_gap": stretch.max(),
-        "long_problems": long["problems"],
-        "long_ess": long["ess"],
-    }
+    long = common.kept(FOLDER / f"{row['case']}-{effort}.json", lambda: _long_run(request, effort))
+    mean_gap = np.abs(found.of_index["mean"][0] - long["mean"]) / long["sd"]
+    sd_gap = np.abs(found.of_index["sd"][0] / long["sd"] - 1)
+    return row | {"mean_gap": mean_gap.max(), "sd_gap": sd_gap.max(), "long_run_flagged": bool(long["problems"])}
 
 
 def main() -> None:
@@ -83,10 +68,19 @@ def main() -> None:
     fits = pd.DataFrame(mapping.on_cores(_compare, cases))
     FOLDER.mkdir(parents=True, exist_ok=True)
     fits.to_csv(FOLDER / "fits.csv", index=False)
-    fits["converged"] = fits["problems"] == 0
     fits["right"] = (fits["mean_gap"] <= MEAN_SDS) & (fits["sd_gap"] <= SD_SHARE)
-    by_effort = pd.concat([fits, fits.assign(effort="all")]).groupby("effort", sort=False)
-    table = by_effort.agg(fits=("right", "size"), converged=("converged", "sum"), right=("right", "sum"))
+    table = (
+        pd.concat([fits.astype({"effort": str}), fits.assign(effort="all")])
+        .groupby("effort")
+        .agg(
+            fits=("right", "size"),
+            converged=("converged", "sum"),
+            right=("right", "sum"),
+            long_run_flagged=("long_run_flagged", "sum"),
+            largest_mean_gap=("mean_gap", "max"),
+            largest_sd_gap=("sd_gap", "max"),
+        )
+    )
     common.report("verdict", table.assign(share_right=table["right"] / table["converged"]).reset_index())
 
 

@@ -12,11 +12,11 @@ from bqsim_jax.data.checks import require_count
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.arrays import BATCH_HINT, shaped, standardise
 from bqsim_jax.fitting.padding import Standardised
-from bqsim_jax.fitting.pure import in_units, sample
+from bqsim_jax.fitting.pure import sample
 from bqsim_jax.model.spec import Model, resolve
 from bqsim_jax.results.inference import Inference
 from bqsim_jax.runtime.settings import pure_settings
-from bqsim_jax.samplers.modes import aligned_index
+from bqsim_jax.samplers.modes import aligned_index, in_units
 from bqsim_jax.samplers.plans import Lengths, Plan, Problem, plan_for
 from bqsim_jax.samplers.settings import Settings
 

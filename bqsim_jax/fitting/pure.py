@@ -13,17 +13,17 @@ from jax import Array
 from bqsim_jax.approximate import direction
 from bqsim_jax.approximate.mixture import Mixture, approximate, largest_norm
 from bqsim_jax.fitting.padding import Standardised, posterior_of
-from bqsim_jax.model.arrays import Named, fresh
+from bqsim_jax.model.arrays import Named
 from bqsim_jax.model.constants import KERNEL_TOLERANCE
-from bqsim_jax.model.curves import REACH, Curves, continuation
+from bqsim_jax.model.curves import Curves
 from bqsim_jax.model.spec import Model
 from bqsim_jax.runtime import pytrees
 from bqsim_jax.samplers import diagnostics
 from bqsim_jax.samplers.convergence import LARGEST_RHAT, SMALLEST_ESS
 from bqsim_jax.samplers.gibbs import run as gibbs
 from bqsim_jax.samplers.plans import Lengths, Plan, Problem
+from bqsim_jax.samplers.population import links, variational, verdict
 from bqsim_jax.samplers.population import run as population
-from bqsim_jax.samplers.population import variational, verdict
 from bqsim_jax.samplers.population.walker import make_target
 from bqsim_jax.samplers.variational.check import check
 
@@ -42,33 +42,6 @@ class Sampled(NamedTuple):
     largest_norm: Array | float = np.inf  # that the sampler can reach
 
 
-def in_units(index: Array, x_sd: Array) -> Array:
-    """Unit directions of standardised predictors, as unit directions of the raw ones."""
-    raw = index * (x_sd.min() / x_sd)
-    return raw / jnp.linalg.norm(raw, axis=-1, keepdims=True)
-
-
-def _continued(key: Array, mixture: Mixture, plan: Plan, values: Named) -> Curves:
-    """Draws of the mixture's basis, with each link continued beyond its interval."""
-    term, widths, node = mixture.posterior.index, plan.resolution.half_widths, values["node"]
-    matrices = jnp.asarray(fresh(continuation(tuple(widths), plan.resolution.terms)))
-    beyond = jax.random.normal(key, (*node.shape, matrices.shape[1] - plan.resolution.terms))
-    near = jax.tree.map(lambda stack: stack[node, values["mode"]], mixture.components)
-    white = near.white_centre + jnp.einsum("...i,...ij->...j", values["offset"], near.white_axes)
-    normals = jnp.concatenate(
-        [white * jnp.exp(near.hyper[..., 1:] / 2), beyond * values["gamma"][..., None] ** 0.5], -1
-    )
-
-    def fill(number: Array, series: Array) -> Array:  # a matrix for each draw would take a hundred times the memory
-        return jnp.where(node[..., None] == number, normals @ matrices[number], series)
-
-    series = jax.lax.fori_loop(0, len(widths), fill, jnp.zeros((*node.shape, matrices.shape[2])))
-    half_width = jnp.asarray(widths)[node]
-    norm = half_width / term.basis.half_width  # that of the node, at which the link was drawn
-    beta, slope = values["beta"] * (norm / values["norm"])[..., None], term.mean_sds[1] * values["mean"].sum(-1) / norm
-    return Curves(beta, series, half_width + REACH, slope, values["theta"])
-
-
 def _by_population(key: Array, mixture: Mixture, plan: Plan, lengths: Lengths) -> Sampled:
     run_key, curve_key = jax.random.split(key)
     target = make_target(mixture, jnp.float32)
@@ -76,7 +49,9 @@ def _by_population(key: Array, mixture: Mixture, plan: Plan, lengths: Lengths) -
     _, values, stats = population.run(run_key, target, first, plan.resolution, plan.kept, lengths)
     problems, own = verdict.judge(mixture, plan, values)
     stats["kernel_error"] = verdict.kernel_error(plan.resolution, values["node"])
-    return Sampled(values, stats, partial(_continued, curve_key, mixture, plan), problems, own.ess, own.rhat)
+    return Sampled(
+        values, stats, partial(links.curves, curve_key, mixture, plan.resolution), problems, own.ess, own.rhat
+    )
 
 
 def _without_local_variances(mixture: Mixture) -> Mixture:
@@ -87,22 +62,24 @@ def _without_local_variances(mixture: Mixture) -> Mixture:
 
 
 def _from_mixture(key: Array, mixture: Mixture, plan: Plan, shape: tuple[int, int]) -> tuple[Named, Array]:
-    target, (draw_key, report_key) = make_target(_without_local_variances(mixture), jnp.float32), jax.random.split(key)
+    draw_key, report_key = jax.random.split(key)
+    target = make_target(_without_local_variances(mixture), jnp.float32)
     walkers, log_ratios = variational.draw(draw_key, target, shape[0] * shape[1])
     walkers = jax.tree.map(lambda part: part.reshape(*shape, *part.shape[1:]), walkers)
     return population.report(report_key, target, walkers, plan.resolution), log_ratios
 
 
 def _by_approximation(key: Array, mixture: Mixture, plan: Plan, lengths: Lengths) -> Sampled:
-    term, (draw_key, curve_key) = mixture.posterior.index, jax.random.split(key)
-    direction.require_independent_components(replace(term, gram=(np.eye(len(term.gram)) + 1) / 2))
+    draw_key, curve_key = jax.random.split(key)
+    correlated = (np.eye(mixture.posterior.x.shape[1]) + 1) / 2  # stands for the data's, which are traced
+    direction.require_independent_components(replace(mixture.posterior.index, gram=correlated))
     values, log_ratios = _from_mixture(draw_key, mixture, plan, (plan.walkers, plan.kept))
     passed = check(values["beta"].reshape(len(log_ratios), -1), log_ratios).passed
     problems = verdict.shortfalls(mixture, plan.resolution, values) | Problem.APPROXIMATION.where(~passed)
     weights, size = jax.nn.softmax(log_ratios), mixture.posterior.table.shape[1]
     ess = plan.chains * plan.draws / len(weights) / (weights @ weights)  # Kish's, were the draws reweighted
     stats = {"kernel_error": verdict.kernel_error(plan.resolution, values["node"])}
-    curves = partial(_continued, curve_key, mixture, plan)
+    curves = partial(links.curves, curve_key, mixture, plan.resolution)
     return Sampled(values, stats, curves, problems, jnp.full(size, ess), jnp.full(size, np.nan))
 
 
@@ -114,9 +91,11 @@ def _by_gibbs(key: Array, mixture: Mixture, plan: Plan, lengths: Lengths) -> Sam
     mixed = (ess.min() >= SMALLEST_ESS) & (rhat.max() <= LARGEST_RHAT)
     too_rough = stats["kernel_error"].mean() > KERNEL_TOLERANCE
     problems = Problem.MIXING.where(~mixed) | Problem.ROUGH_LINK.where(too_rough)
-    return Sampled(
-        values, stats, lambda values: Curves(*map(values.get, Curves._fields)), problems, ess[:-1], rhat[:-1]
-    )
+
+    def curves(values: Named) -> Curves:
+        return Curves(*(values[name] for name in Curves._fields))
+
+    return Sampled(values, stats, curves, problems, ess[:-1], rhat[:-1])
 
 
 SAMPLERS = {"auto": _by_population, "variational": _by_approximation, "collapsed": _by_gibbs, "uncollapsed": _by_gibbs}

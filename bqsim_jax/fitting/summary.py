@@ -1,18 +1,21 @@
 """A pure fit reduced to a few numbers, so that no draw has to leave the device."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from bqsim_jax.fitting.finish import FEWEST_MEAN_DRAWS, LEAST_AGREEMENT, LEAST_GAIN
 from bqsim_jax.fitting.notes import RUNAWAY_NORM
-from bqsim_jax.fitting.padding import posterior_of
+from bqsim_jax.fitting.padding import Standardised, posterior_of
 from bqsim_jax.model.arrays import Array, Named, namespace
 from bqsim_jax.model.index import normalise
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.spec import Model
 from bqsim_jax.samplers import modes
 from bqsim_jax.samplers.plans import Lengths, Plan
+
+if TYPE_CHECKING:  # it imports JAX
+    from bqsim_jax.fitting.pure import Sampled
 
 CURVE_DRAWS, CURVE_CELLS = 256, 2**20  # the curve is read at this many draws, or at as many as make this many values
 
@@ -25,6 +28,19 @@ class Probe(NamedTuple):
     level: Array  # of the intervals
     points: Array  # standardised rows at which to read the curve ...
     truth: Array  # ... and a value to compare it with at each
+
+
+class Request(NamedTuple):
+    """All that a fit's summary depends on, but for its plan."""
+
+    key: Array  # the data of a Threefry key
+    data: Standardised
+    probe: Probe
+
+    @property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        """Requests that have the same share a compiled program."""
+        return tuple(part.shape for part in (*self.data, *self.probe))
 
 
 class Summary(NamedTuple):
@@ -45,11 +61,6 @@ class Summary(NamedTuple):
     divergent_share: Array
     several_modes: Array
     identified: Array
-
-
-def share_under(curves: Array, truth: Array) -> Array:
-    """The truth's rank among draws of a curve, by Weibull's rule, so that few draws cover as often as many do."""
-    return ((curves < truth).sum(axis=0) + (curves == truth).sum(axis=0) / 2 + 0.5) / (len(curves) + 1)
 
 
 def _described(draws: Array, first_positive: Array, level: Array) -> Named:
@@ -81,47 +92,61 @@ def _gain_over_flat(posterior: Posterior, values: Named) -> Array:
     return posterior.rows * xp.log(flat_sigma * (1 / values["sigma"]).mean())
 
 
-def summarise(lengths: Lengths, inputs: tuple, model: Model, plan: Plan) -> Summary:
-    """Fit the data of (key's data, `Standardised`, `Probe`), and answer the probe."""
+def _of_index(index: Array, probe: Probe) -> Named:
+    """Of draws of the raw index."""
+    turned = index[:, None] * modes.signs(index, probe.towards.T)[..., None]
+    first_positive = index * modes.signs(index, np.eye(index.shape[1])[0])[:, None]
+    return _described(turned, namespace(index).broadcast_to(first_positive[:, None], turned.shape), probe.level)
+
+
+def _curves_at_points(found: "Sampled", values: Named, probe: Probe) -> Array:
+    """As (draws, points), for some of the draws."""
+    count, p = values["beta"].shape
+    wanted = int(np.clip(CURVE_CELLS // len(probe.points), FEWEST_MEAN_DRAWS, CURVE_DRAWS))
+    some = {name: part[:: -(-count // wanted)] for name, part in values.items()}
+    return found.curves(some).at(probe.points[:, :p], probe.points[:, p:])
+
+
+def _summary(found: "Sampled", posterior: Posterior, probe: Probe, plan: Plan) -> Summary:
+    xp, gram, count = namespace(posterior.table), posterior.index.gram, plan.chains * plan.draws
+    values = {name: part.reshape(count, *part.shape[2:]) for name, part in found.values.items()}
+    index_std = modes.aligned_index(values["beta"])
+    index = modes.in_units(index_std, probe.x_sd)
+
+    directions = values["beta"] / values["norm"][:, None]
+    heaviest = _in_heaviest_mode(directions, values.get("mode", xp.zeros(count, int)), plan.resolution.modes, gram)
+    estimate, estimate_std = (total / xp.linalg.norm(total) for total in (heaviest @ index, heaviest @ index_std))
+    agreement = heaviest @ (directions @ gram @ normalise(estimate_std, gram)) ** 2 / heaviest.sum()
+    identified = (agreement > LEAST_AGREEMENT) & (_gain_over_flat(posterior, values) > LEAST_GAIN)
+
+    curves = _curves_at_points(found, values, probe)
+    return Summary(
+        of_index=_of_index(index, probe),
+        of_sigma=_described(values["sigma"], values["sigma"], probe.level),
+        estimate=estimate,
+        estimate_std=estimate_std,
+        curve=curves.mean(axis=0),
+        share_under=((curves < probe.truth).sum(axis=0) + 0.5) / (len(curves) + 1),  # Weibull's rule
+        problems=found.problems,
+        ess=found.ess.min(),
+        index_ess=found.ess[: len(gram)].min(),
+        rhat=found.rhat.max(),
+        largest_norm=found.largest_norm,
+        runaway_share=(values["norm"] > RUNAWAY_NORM).mean(),
+        divergent_share=xp.mean(found.stats.get("diverging", 0.0)),
+        several_modes=~heaviest.all(),
+        identified=identified | (len(gram) == 1),
+    )
+
+
+def summarise(lengths: Lengths, request: Request, model: Model, plan: Plan) -> Summary:
+    """A program that fits a request's data, and answers its probe."""
     import jax
 
     from bqsim_jax.fitting import pure
     from bqsim_jax.runtime.settings import pure_settings
 
-    key, data, probe = inputs
-    xp, p = jax.numpy, data.x.shape[1]
     with pure_settings():
-        found = pure.sample(jax.random.wrap_key_data(key, impl="threefry2x32"), data, model, plan, lengths)
-        count, posterior = plan.chains * plan.draws, posterior_of(model, data)
-        values = {name: part.reshape(count, *part.shape[2:]) for name, part in found.values.items()}
-
-        index_std, gram = modes.aligned_index(values["beta"]), posterior.index.gram
-        index = pure.in_units(index_std, probe.x_sd)
-        turned = index[:, None] * modes.signs(index, probe.towards.T)[..., None]
-        first_positive = (index * modes.signs(index, np.eye(p)[0])[:, None])[:, None] * xp.ones_like(probe.towards)
-        directions, labels = values["beta"] / values["norm"][:, None], values.get("mode", xp.zeros(count, int))
-        heaviest = _in_heaviest_mode(directions, labels, plan.resolution.modes, gram)
-        estimate, estimate_std = (each / xp.linalg.norm(each) for each in (heaviest @ index, heaviest @ index_std))
-        agreement = heaviest @ (directions @ gram @ normalise(estimate_std, gram)) ** 2 / heaviest.sum()
-        identified = (agreement > LEAST_AGREEMENT) & (_gain_over_flat(posterior, values) > LEAST_GAIN)
-
-        stride = -(-count // int(np.clip(CURVE_CELLS // len(probe.points), FEWEST_MEAN_DRAWS, CURVE_DRAWS)))
-        curves = found.curves({name: part[::stride] for name, part in values.items()})
-        curves = curves.at(probe.points[:, :p], probe.points[:, p:])
-        return Summary(
-            of_index=_described(turned, first_positive, probe.level),
-            of_sigma=_described(values["sigma"], values["sigma"], probe.level),
-            estimate=estimate,
-            estimate_std=estimate_std,
-            curve=curves.mean(axis=0),
-            share_under=share_under(curves, probe.truth),
-            problems=found.problems,
-            ess=found.ess.min(),
-            index_ess=found.ess[:p].min(),
-            rhat=found.rhat.max(),
-            largest_norm=found.largest_norm,
-            runaway_share=(values["norm"] > RUNAWAY_NORM).mean(),
-            divergent_share=xp.mean(found.stats.get("diverging", 0.0)),
-            several_modes=~heaviest.all(),
-            identified=identified | (p == 1),
-        )
+        key = jax.random.wrap_key_data(request.key, impl="threefry2x32")
+        found = pure.sample(key, request.data, model, plan, lengths)
+        return _summary(found, posterior_of(model, request.data), request.probe, plan)

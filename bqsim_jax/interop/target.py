@@ -16,6 +16,7 @@ from bqsim_jax.errors import InputError
 from bqsim_jax.model.arrays import Blocks, Named
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.runtime.settings import own_settings
+from bqsim_jax.samplers.modes import in_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +111,7 @@ class Coordinates:
         def index(position: Array) -> Array:
             latent = self.parameters(position)[0]["latent"]
             raw = jnp.stack([self.posterior.direction(latent, "latent", k) for k, _ in self.posterior.indices])
-            raw = (raw if len(raw) > 1 else raw[0]) * (x_sd.min() / x_sd)
-            return raw / jnp.linalg.norm(raw, axis=-1, keepdims=True)
+            return in_units(raw if len(raw) > 1 else raw[0], x_sd)
 
         size = self.blocks.size
         return Target(_in_float64(log_density, size), np.zeros(size), _in_float64(index, size))

@@ -44,6 +44,12 @@ def aligned_index(beta: Array) -> Array:
     return index * signs(index, axis * xp.sign(axis[abs(axis).argmax()]))[..., None]
 
 
+def in_units(index: Array, x_sd: Array) -> Array:
+    """Unit directions of standardised predictors, as unit directions of the raw ones."""
+    raw = index * (x_sd.min() / x_sd)
+    return raw / namespace(raw).linalg.norm(raw, axis=-1, keepdims=True)
+
+
 def _angles(points: np.ndarray, axis: np.ndarray, across: np.ndarray) -> np.ndarray:
     return np.arctan2(points @ across * signs(points, axis), np.abs(points @ axis))
 

@@ -11,8 +11,9 @@ import pandas as pd
 from bqsim_jax.data.checks import check_level, check_taus, refuse_tracers, require_count
 from bqsim_jax.data.design import Design, prepare
 from bqsim_jax.errors import InputError
-from bqsim_jax.fitting.batch import Fitted, fit_all, is_pure
+from bqsim_jax.fitting.batch import fit_all, is_pure
 from bqsim_jax.fitting.draws import Draws
+from bqsim_jax.fitting.fitted import Fitted
 from bqsim_jax.fitting.padding import padded, padded_rows
 from bqsim_jax.fitting.run import require_support, sample
 from bqsim_jax.fitting.summary import Probe

@@ -1,6 +1,6 @@
 """Simulate and fit a batch of replicates, and reduce each to a record of plain values."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +8,14 @@ import numpy as np
 from bqsim_jax.data.extras import Extras
 from bqsim_jax.data.scaling import Scaling
 from bqsim_jax.data.ties import at_limits
-from bqsim_jax.fitting.batch import Fitted, fit_all, is_pure
+from bqsim_jax.fitting.batch import fit_all, is_pure
 from bqsim_jax.fitting.draws import Draws
+from bqsim_jax.fitting.fitted import Fitted
 from bqsim_jax.fitting.flaws import stray_cells
 from bqsim_jax.fitting.padding import padded
 from bqsim_jax.fitting.run import summaries
 from bqsim_jax.fitting.standardise import scaling_for, tasks_of
-from bqsim_jax.fitting.summary import Probe, share_under
+from bqsim_jax.fitting.summary import Probe
 from bqsim_jax.fitting.task import Family, Task
 from bqsim_jax.model.spec import resolve
 from bqsim_jax.results.index import index_draws, unit
@@ -94,12 +95,10 @@ def _arrange(sample: Sample, plan: Plan, cell: Cell, replicate: int) -> tuple[Ar
     return Arranged(sample, order, scaling), task
 
 
-def _curve_measures(
-    sample: Sample, fresh: Sample, centre: np.ndarray, share_under: np.ndarray | None
-) -> dict[str, float]:
+def _curve_measures(sample: Sample, fresh: Sample, centre: np.ndarray, covers: Callable | None) -> dict[str, float]:
     """How the fitted quantile does at new points, as far as the design tells the truth.
 
-    `share_under` is each point's posterior probability that the quantile lies under the true one.
+    `covers` says at which points the band holds the true quantile.
     """
     measures = {}
     if np.allclose(fresh.index, sample.index):  # otherwise the design draws a new truth at each call
@@ -107,8 +106,8 @@ def _curve_measures(
     if sample.quantile is not None:
         truth = np.asarray(sample.quantile(fresh.x))
         measures["link_error"] = np.sqrt(np.mean((centre - truth) ** 2))
-        if share_under is not None:
-            measures["band_coverage"] = np.mean(abs(share_under - 0.5) <= LEVEL / 2)
+        if covers is not None:
+            measures["band_coverage"] = np.mean(covers(truth))
     return {name: float(value) for name, value in measures.items()}
 
 
@@ -136,8 +135,10 @@ def _reduce_draws(draws: Draws, data: Arranged, fresh: Sample) -> Outcome:
     parameters = _parameters(names, true=truth, **summary, lower=lower, upper=upper, mean_first_positive=blind.mean(0))
     thin = max(1, draws.count // CURVE_DRAWS)
     curves = draws.quantile(data.table(fresh.x), thin=thin)
-    under = None if sample.quantile is None else share_under(scaling.restore_y(curves), sample.quantile(fresh.x))
-    measures = _curve_measures(sample, fresh, scaling.restore_y(curves.mean(axis=0)), under)
+    # Weibull's rule keeps a band from few draws as wide, on average, as one from many.
+    low, high = scaling.restore_y(bounds(curves, min(LEVEL * (len(curves) + 1) / max(len(curves) - 1, 1), 1)))
+    centre = scaling.restore_y(curves.mean(axis=0))
+    measures = _curve_measures(sample, fresh, centre, lambda truth: (low <= truth) & (truth <= high))
     return {"parameters": parameters, "indices": count} | diagnosis(draws) | measures
 
 
@@ -156,8 +157,9 @@ def _reduce_summary(fitted: Fitted, data: Arranged, fresh: Sample) -> Outcome:
     if sample.sigma is not None:
         names, truth = [*names, "sigma"], np.append(truth, sample.sigma)
         columns = {name: np.append(part, scaling.y_sd * found.of_sigma[name]) for name, part in columns.items()}
-    points = slice(len(fresh.x))
-    measures = _curve_measures(sample, fresh, scaling.restore_y(found.curve[points]), found.share_under[points])
+    centre = scaling.restore_y(found.curve[: len(fresh.x)])
+    covered = np.abs(found.share_under[: len(fresh.x)] - 0.5) <= LEVEL / 2
+    measures = _curve_measures(sample, fresh, centre, lambda _: covered)
     return {"parameters": _parameters(names, true=truth, **columns), "indices": 1} | fitted.diagnosis() | measures
 
 

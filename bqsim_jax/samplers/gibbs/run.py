@@ -16,6 +16,7 @@ from bqsim_jax.samplers.trace import record
 def run(key: Array, posterior: Posterior, starts: Array, plan: Plan, lengths: Lengths) -> tuple[Named, Named]:
     """The draws' values and the sampler's statistics, led by (chain, draw), from a starting beta for each chain."""
     collapsed = plan.sampler == "collapsed"
+    # Plain lengths must stay plain, or the loop would no longer have a known count.
     traced = Lengths(*(length if isinstance(length, Array) else None for length in lengths))
 
     @unbatched_on_cpu
@@ -24,9 +25,8 @@ def run(key: Array, posterior: Posterior, starts: Array, plan: Plan, lengths: Le
         sweep_key, link_key = jax.random.split(key)
 
         def advance(number: Array, chain: chains.Chain) -> tuple[chains.Chain, Array]:
-            return chains.advance(
-                posterior, jax.random.fold_in(sweep_key, number), chain, number < own.warmup, collapsed
-            )
+            key, adapting = jax.random.fold_in(sweep_key, number), number < own.warmup
+            return chains.advance(posterior, key, chain, adapting, collapsed)
 
         def extend(each: tuple[Array, Named]) -> Named:
             key, draw = each

@@ -53,13 +53,9 @@ class Target(NamedTuple):
     @property
     def parameters(self) -> Blocks:
         """The parts of a draw, which `model.terms` and `model.index` explain, and its `Frame.offset`."""
-        groups = ("coefficients", "hyper", "scales")
-        sizes = {group: self.posterior.blocks[group].size for group in groups}
-        others = {
-            "mean": self.posterior.index.sizes()["latent"]["mean"],
-            "offset": self.posterior.blocks["latent"].size,
-        }
-        return Blocks(sizes | others | {"sigma": None})
+        blocks, means = self.posterior.blocks, self.posterior.index.sizes()["latent"]["mean"]
+        sizes = {group: blocks[group].size for group in ("coefficients", "hyper", "scales")}
+        return Blocks(sizes | {"mean": means, "offset": blocks["latent"].size, "sigma": None})
 
 
 class Walker(NamedTuple):
@@ -127,10 +123,8 @@ def frame_of(target: Target, label: Array, position: Array) -> Frame:
 def place(target: Target, frame: Frame, z: Array) -> tuple[Array, Array]:
     """The coefficients; and `latent`, with 0 for the link's white noise."""
     blocks = target.posterior.blocks
-    white, both = (
-        blocks["latent"][0, "white"],
-        frame.component.centre + frame.offset(z) @ frame.component.axes,
-    )
+    white = blocks["latent"][0, "white"]
+    both = frame.component.centre + frame.offset(z) @ frame.component.axes
     coefficients, before, after = jnp.split(both, blocks["coefficients"].size + np.array([0, white.start]))
     return coefficients, jnp.concatenate([before, jnp.zeros(white.stop - white.start), after])
 
@@ -161,18 +155,21 @@ def _sigma_and_likelihood(target: Target, coefficients: Array, pivot: Array) -> 
 
     Each part is a small difference from its typical value, so that single precision serves any number of rows.
     """
-    rows, masses = target.rows, target.mixture.components.log_mass
-    typical = target.mixture.components.sigma.ravel()[masses.argmax()]
+    rows, components = target.rows, target.mixture.components
+    prior = cast(InverseGamma, rows.sigma_prior)
+    typical = components.sigma.ravel()[components.log_mass.argmax()]
     losses = rows.loss.value(rows.quantile(coefficients.astype(rows.table.dtype)))
     excess = (losses - typical.astype(losses.dtype)) @ rows.loss.weight
-    prior = cast(InverseGamma, rows.sigma_prior)
+
+    # sigma is inverse gamma with this shape, and with the scale typical * shape * (1 + growth).
     shape = prior.shape + target.posterior.rows
     growth = (excess + prior.scale + typical * (rows.loss.weight.sum() - shape)) / (typical * shape)
 
-    mode = shape - 1 / 3
-    shift = pivot / (3 * mode**0.5)
-    sigma = typical * shape * (1 + growth) / (mode * (1 + shift) ** 3)
-    of_pivot = mode * (3 * (jnp.log1p(shift) - shift) - 3 * shift**2 - shift**3)
+    # The scale over sigma is then a gamma variate: median * (1 + shift)^3.
+    median = shape - 1 / 3
+    shift = pivot / (3 * median**0.5)
+    sigma = typical * shape * (1 + growth) / (median * (1 + shift) ** 3)
+    of_pivot = median * (3 * (jnp.log1p(shift) - shift) - 3 * shift**2 - shift**3)
     return sigma, of_pivot - shape * jnp.log1p(growth)
 
 

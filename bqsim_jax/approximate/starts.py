@@ -45,9 +45,13 @@ def _some_rows(posterior: Posterior) -> Posterior:
 def _screened(posterior: Posterior, directions: Array) -> Array:
     """The one along which y has the most power in a cosine transform of the index's rank, were the index normal."""
     xp, loss = namespace(directions), posterior.loss
-    rank = 0.5 + 0.5 * xp.tanh(0.85 * directions @ posterior.x.T)
-    sums = chebyshev.basis(xp.cos(np.pi * rank), SCREEN_TERMS) @ (loss.weight * xp.tanh(loss.y))
-    return directions[(sums[1:] ** 2).sum(axis=0).argmax()]
+    signal = loss.weight * xp.tanh(loss.y)
+
+    def power(direction: Array) -> Array:
+        cosine = xp.tanh(1.33 * posterior.x @ direction)  # within 0.02 of the cosine of pi times the upper tail's share
+        return (chebyshev.weighted_sums(cosine, signal, SCREEN_TERMS)[1:] ** 2).sum()
+
+    return directions[over(power, directions).argmax()]
 
 
 def _guesses(posterior: Posterior, count: int) -> Array:

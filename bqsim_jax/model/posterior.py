@@ -163,14 +163,14 @@ class Posterior(Node):
         values, gradients = zip(*(term.linearise(at, own) for term, at, own in parts), strict=True)
         return reduce(add, values), namespace(*gradients).concatenate(gradients)
 
-    def score(self, coefficients: Array, bandwidth: Array) -> Array:
-        """The gradient of `log_likelihood` in the coefficients, with the loss's kinks rounded over the bandwidth."""
+    def score(self, coefficients: Array, variance: Array) -> Array:
+        """The gradient of `log_likelihood` in the coefficients, with the kinks blurred by noise of this variance."""
         parts = zip(self.terms, self.named(coefficients=coefficients), self.features, strict=True)
         values, gradients = zip(*(term.vjp(at, own) for term, at, own in parts if len(own)), strict=True)
-        fitted, weight = reduce(add, values), self.loss.weight
-        of_rows = weight * self.loss.score(fitted, bandwidth)
-        sigma = self.typical_sigma(self.loss.value(fitted) @ weight)
-        return namespace(fitted).concatenate([gradient(of_rows) for gradient in gradients]) / sigma
+        of_rows = self.loss.weight * self.loss.expected_derivatives(reduce(add, values), variance)[0]
+        descent = namespace(of_rows).concatenate([gradient(of_rows) for gradient in gradients])
+        # The check loss is its score times the residual, and the fitted values are linear in what sets their size.
+        return descent / self.typical_sigma(abs(of_rows @ self.loss.y - coefficients @ descent))
 
     def factor(self, hyper: Array) -> Array:
         """The matrix that takes `latent` to `coefficients`. `hyper` may have leading axes."""

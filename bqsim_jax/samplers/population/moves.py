@@ -15,7 +15,7 @@ from bqsim_jax.samplers.metropolis import choose, metropolis
 from bqsim_jax.samplers.population.walker import Target, Walker, frame_of, locate, log_prior, place
 
 NEAR_NODES, NEAR_STEP = 2, 0.4  # how far the norm and the variances' coordinates move in a random walk
-FORCE_BANDWIDTH = 0.9  # the force rounds each kink over this share of what a step moves a fitted value
+FORCE_BLUR = 0.5  # the force blurs each kink with an sd of this share of what a step moves a fitted value
 # Step sizes vary about the tuned one, at these shares of it. The short ones free a walker from a narrow place.
 STEP_QUANTILES, STEP_SHARES = (0.0, 0.1, 1.0), (0.1, 0.7, 1.25)
 DIVERGENCE = 1000.0  # as in Stan, a trajectory has diverged when its energy has grown by this much
@@ -90,13 +90,13 @@ def trajectory(step: Array, steps: Array | int, target: Target, walker: Walker, 
     frame, own = frame_of(target, walker.label, walker.position), target.coordinates["deviates"]
     sigma, rotation = frame.component.sigma, frame.component.rotation
     step *= jnp.interp(noise.uniform[1], np.array(STEP_QUANTILES), np.array(STEP_SHARES)) * frame.component.step_scale
-    bandwidth = (FORCE_BANDWIDTH * step * frame.component.fitted_sd).astype(jnp.float32)
+    blur = (FORCE_BLUR * step * frame.component.fitted_sd).astype(jnp.float32) ** 2
     cosine, sine = jnp.cos(step / 2), jnp.sin(step / 2)
 
     @jax.grad
     def force(z: Array) -> Array:
         coefficients, latent = place(target, frame, z)
-        score = target.single.score(lax.stop_gradient(coefficients).astype(jnp.float32), bandwidth)
+        score = target.single.score(lax.stop_gradient(coefficients).astype(jnp.float32), blur)
         return coefficients @ score + log_prior(target, frame, walker.position, z, latent, sigma)
 
     def rotate(z: Array, momentum: Array) -> tuple[Array, Array]:

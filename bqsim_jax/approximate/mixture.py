@@ -16,7 +16,7 @@ from bqsim_jax.model.basis import Basis
 from bqsim_jax.model.linalg import eigh, inverse_cholesky
 from bqsim_jax.model.posterior import Posterior
 
-TERMS_A_UNIT = 6.0  # the grid ends where the basis has this many terms for each kernel unit of the half-width
+TERMS_A_UNIT = 5.0  # the grid ends where the basis has this many terms for each kernel unit of the half-width
 LONGEST_STEP_SCALE = 1.25  # relative to the heaviest component
 # The weights may be wrong, so components are proposed from them at these powers, in these shares.
 PROPOSAL_POWERS, PROPOSAL_SHARES = (0.9, 0.3), (0.85, 0.15)

@@ -61,9 +61,9 @@ class Plan:
         return pooled[np.arange(self.chains)[:, None] * (len(pooled) // self.chains) + np.arange(self.draws)]
 
 
-SMALL = Resolution(terms=24, norms=24, modes=1, searches=8, steps=7, angle=0.25)
-MEDIUM = Resolution(terms=48, norms=40, modes=2, searches=32, steps=9, angle=0.6)
-LARGE = Resolution(terms=128, norms=96, modes=4, searches=128, steps=12, angle=1.6)
+SMALL = Resolution(terms=24, norms=26, modes=1, searches=8, steps=7, angle=0.25)
+MEDIUM = Resolution(terms=48, norms=44, modes=2, searches=32, steps=9, angle=0.6)
+LARGE = Resolution(terms=128, norms=104, modes=4, searches=128, steps=12, angle=1.6)
 # Each further effort doubles the lengths of the last.
 EFFORTS = (
     (SMALL, Lengths(warmup=4, thin=1, steps=3)),
@@ -78,7 +78,7 @@ WARMUP_SHARE = 0.25  # at least this, of the sweeps after it
 DENSE_THIN = 16  # at the first effort. The paper's sampler makes an effective draw in about 30 sweeps
 # A link that outgrows a grid which reaches this norm is turning into noise, and more terms seldom settle that. Far
 # rows lengthen the interval, so that a grid reaches less far, and then more terms do help.
-NOISY_NORM = 1.8
+NOISY_NORM = 2.2
 
 
 def _ceil(count: int, size: int) -> int:

@@ -83,7 +83,7 @@ def test_the_claims_on_a_direction_and_its_mirror_image_sum_to_one():
     assert sum(np.exp(mixture.log_claims(rivals, sign * unit, gram)).sum() for sign in (1, -1)) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("node", [1, 8, 18])
+@pytest.mark.parametrize("node", [1, 8, 17])
 def test_a_continued_link_is_the_gp_and_is_the_same_link_within_its_interval(node):
     half_width, matrix = SMALL.half_widths[node], curves.continuation(tuple(SMALL.half_widths), SMALL.terms)[node]
     t = np.linspace(-1, 1, 41) * (half_width + curves.REACH)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import jax
 import numpy as np
@@ -19,8 +20,11 @@ import pandas as pd
 import bqsim_jax as bq
 from bqsim_jax.data.output import atomic_path
 from bqsim_jax.data.scaling import Scaling
+from bqsim_jax.fitting import run
+from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.runtime.machine import thread_count
+from bqsim_jax.samplers.settings import Settings
 from bqsim_jax.studies.designs import DESIGNS
 from bqsim_jax.studies.tables import markdown
 
@@ -54,6 +58,12 @@ def task(problem: str, n: int, tau: float, seed: int) -> Task:
         return standardised(frame[CYCLONE_PREDICTORS].to_numpy(), frame["Wmax"].to_numpy(), tau, seed)
     sample = DESIGNS[problem](np.random.default_rng(seed), n, tau)
     return standardised(sample.x, sample.y, tau, seed)
+
+
+def by_long_chains(task: Task, settings: Settings) -> Draws:
+    """A fit that does not try the population sampler first."""
+    with patch.object(run, "MOST_POPULATION_ROWS", 0):
+        return run.sample([task], settings)[0]
 
 
 def in_new_process(function: Callable[..., Any], *args: Any, **options: Any) -> Any:

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import common
-from bqsim_jax.fitting.run import sample
 from bqsim_jax.model.spec import resolve
 from bqsim_jax.samplers.settings import Settings
 
@@ -26,7 +25,7 @@ def _use_cores(cores: list[int]) -> None:
 
 def _four_chains(n: int, draws: int) -> float:
     task, began = common.task("example1", n, 0.5, 0), time.perf_counter()
-    sample([task], Settings(resolve("calibrated"), draws=draws))
+    common.by_long_chains(task, Settings(resolve("paper"), draws=draws))
     return time.perf_counter() - began
 
 

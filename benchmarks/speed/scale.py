@@ -6,7 +6,6 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks import common
-from bqsim_jax.fitting.run import sample
 from bqsim_jax.model.spec import resolve
 from bqsim_jax.samplers.settings import Settings
 
@@ -16,9 +15,9 @@ PLOT = Path(__file__).parents[2] / "docs" / "pictures" / "scaling.png"
 
 def _one_chain(n: int) -> dict[str, object]:
     task, model = common.task(DESIGN, n, 0.5, 0), resolve("paper")
-    sample([task], Settings(model, chains=1, warmup=0, draws=10))  # compiles
+    common.by_long_chains(task, Settings(model, chains=1, warmup=0, draws=10))  # compiles
     began = time.perf_counter()
-    ess = sample([task], Settings(model, chains=1, draws=600))[0].info["index_ess"]
+    ess = common.by_long_chains(task, Settings(model, chains=1, draws=600)).info["index_ess"]
     seconds = time.perf_counter() - began
     row = {"n": n, "seconds": seconds, "index_ess": ess}
     return row | {"seconds_for_400": seconds * WANTED_ESS / ess, "peak_megabytes": common.peak_megabytes()}

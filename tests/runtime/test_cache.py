@@ -1,6 +1,7 @@
 """Compiled programs on disk."""
 
 import os
+import re
 
 import jax
 import numpy as np
@@ -156,5 +157,8 @@ def test_a_second_process_compiles_nothing_prints_nothing_and_gives_the_same_dra
         compiled = any("backend_compile" in each and "(log)" not in each for each in events)  # BlackJAX's, on import
         print(hashlib.sha256(draws.values["beta"].tobytes()).hexdigest(), compiled)
     """
-    first, second = (in_new_process(code, BQSIM_CACHE=str(tmp_path / "c"), BQSIM_BATCH=batch).split() for _ in range(2))
+    printed = [in_new_process(code, BQSIM_CACHE=str(tmp_path / "c"), BQSIM_BATCH=batch) for _ in range(2)]
+    if jax.__version__ == "0.10.0":  # on some processors it mistakes its own tuning for a missing feature, at any load
+        printed = [re.sub(r".*cpu_aot_loader.*feature \+prefer-no-.*\n", "", each) for each in printed]
+    first, second = (each.split() for each in printed)
     assert first[1:] == ["True"] and second == [first[0], "False"]

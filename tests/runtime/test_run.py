@@ -96,11 +96,13 @@ def test_the_accelerator_path_sharded_over_four_devices_gives_the_same_posterior
     code = """
         import os, jax, numpy as np
         from dataclasses import replace
+        from bqsim_jax.fitting import run
         from bqsim_jax.runtime import programs
         from bqsim_jax.samplers import diagnostics
         from tests.runtime.test_run import PAPER, sample, simulated
         from tests.tasks import unit_index
 
+        run.MOST_POPULATION_ROWS = 0  # it is the long chains that are sharded one by one
         compiled, shards = programs.for_batch, set()
         def watched(over, program, *arguments):
             shards.add((len(arguments[-1]), len({str(each.index) for each in arguments[2].latent.addressable_shards})))

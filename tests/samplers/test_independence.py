@@ -23,6 +23,7 @@ def misled(monkeypatch, shift):
 
     monkeypatch.setattr(independence, "improve", off)
     monkeypatch.setattr(independence, "FEWEST_ROWS", 0)
+    monkeypatch.setattr("bqsim_jax.fitting.run.MOST_POPULATION_ROWS", 0)
 
 
 def watched(fit):

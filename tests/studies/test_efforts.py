@@ -32,15 +32,16 @@ def test_each_data_set_gets_the_effort_and_the_notes_that_it_calls_for():
         "easy": (x, np.sin(2 * t) + 0.3 * noise),
         "wavy": (x[:90], (np.sin(6 * t) + 0.2 * noise)[:90]),
         "twins": twins()[:2],
-        "noise": (x, noise),
+        "noise": (x, np.roll(noise, 1)),
+        "interpolated": (x, np.roll(noise, 3)),
         "drifting": (x, np.sin(2 * t) + 0.1 * noise + np.linspace(0, 1, 100)),
     }
     table = bq.fit_many(
         *({name: pair[k] for name, pair in stack.items()} for k in (0, 1)), model="paper", progress=False
     )
     fits = table.drop_duplicates("dataset").set_index("dataset")
-    assert fits["converged"].drop("noise").all() and "no_direction" in fits["notes"]["noise"]
-    expected = {"easy": "", "wavy": "", "drifting": "neighbours"}
+    assert fits.index[~fits["converged"]].tolist() == ["interpolated"] and "runaway" in fits["notes"]["interpolated"]
+    expected = {"easy": "", "wavy": "", "noise": "no_direction", "drifting": "neighbours"}
     assert fits["notes"][list(expected)].to_dict() == expected and "modes" in fits["notes"]["twins"]
     estimates = table.pivot(index="dataset", columns="predictor", values="estimate")
     np.testing.assert_allclose(estimates.loc[["easy", "wavy"]], [[0.6, 0.8]] * 2, atol=0.08)

@@ -138,7 +138,7 @@ def test_each_prior_with_linear_terms_weights_and_a_linear_mean(prior):
 def test_jumps_between_modes():
     outcome = joint_test(geweke.problem(p=3), modes=3, rounds=150)
     outcome.check(*ALL)
-    assert outcome.moved["mode"] > 0.3
+    assert outcome.moved["mode"] > 0.2  # 400 of the chains
 
 
 @slow

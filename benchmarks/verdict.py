@@ -56,7 +56,7 @@ def _compare(case: tuple[str, int, float, int]) -> dict[str, Any]:
     long = common.kept(FOLDER / f"{row['case']}-{effort}.json", lambda: _long_run(request, effort))
     mean_gap = np.abs(found.of_index["mean"][0] - long["mean"]) / long["sd"]
     sd_gap = np.abs(found.of_index["sd"][0] / long["sd"] - 1)
-    return row | {"mean_gap": mean_gap.max(), "sd_gap": sd_gap.max(), "long_run_flagged": bool(long["problems"])}
+    return row | {"mean_gap": mean_gap.max(), "sd_gap": sd_gap.max(), "long_run_flagged": int(bool(long["problems"]))}
 
 
 def main() -> None:

@@ -33,15 +33,16 @@ def test_each_data_set_gets_the_effort_and_the_notes_that_it_calls_for():
         "wavy": (x[:90], (np.sin(6 * t) + 0.2 * noise)[:90]),
         "twins": twins()[:2],
         "noise": (x, np.roll(noise, 1)),
-        "interpolated": (x, np.roll(noise, 3)),
+        "step": (x, (t > 0) + 0.03 * noise),
         "drifting": (x, np.sin(2 * t) + 0.1 * noise + np.linspace(0, 1, 100)),
     }
     table = bq.fit_many(
         *({name: pair[k] for name, pair in stack.items()} for k in (0, 1)), model="paper", progress=False
     )
     fits = table.drop_duplicates("dataset").set_index("dataset")
-    assert fits.index[~fits["converged"]].tolist() == ["interpolated"] and "runaway" in fits["notes"]["interpolated"]
-    expected = {"easy": "", "wavy": "", "noise": "no_direction", "drifting": "neighbours"}
+    assert fits["converged"].drop(["noise", "step"]).all() and "no_direction" in fits["notes"]["noise"]
+    assert not fits["converged"]["step"] and "basis runaway" in fits["notes"]["step"]
+    expected = {"easy": "", "wavy": "", "drifting": "neighbours"}
     assert fits["notes"][list(expected)].to_dict() == expected and "modes" in fits["notes"]["twins"]
     estimates = table.pivot(index="dataset", columns="predictor", values="estimate")
     np.testing.assert_allclose(estimates.loc[["easy", "wavy"]], [[0.6, 0.8]] * 2, atol=0.08)

@@ -18,7 +18,7 @@ from bqsim_jax.results.inference import Inference
 from bqsim_jax.runtime.settings import pure_settings
 from bqsim_jax.samplers.modes import aligned_index, in_units
 from bqsim_jax.samplers.plans import Lengths, Plan, Problem, plan_for
-from bqsim_jax.samplers.settings import Settings
+from bqsim_jax.samplers.settings import DENSE, Settings
 
 
 def _one_key(key: Array) -> Array:
@@ -32,7 +32,7 @@ def _one_key(key: Array) -> Array:
 @partial(jax.jit, static_argnames=("model", "plan", "lengths"))
 def _infer(key: Array, raw: Standardised, model: Model, plan: Plan, lengths: Lengths) -> Inference:
     transform = None if model.transform == "auto" else model.transform
-    data, units, usable = standardise(raw, transform, every_row=plan.sampler in ("collapsed", "uncollapsed"))
+    data, units, usable = standardise(raw, transform, every_row=plan.sampler in DENSE)
     found = sample(key, data, model, plan, lengths)
     values, p = found.values, data.x.shape[1]
     problems = jnp.where(usable, found.problems, int(Problem.INPUT))

@@ -18,7 +18,7 @@ from bqsim_jax.runtime.forks import jax_is_usable
 from bqsim_jax.runtime.jobs import Program
 from bqsim_jax.runtime.machine import batch_devices
 from bqsim_jax.samplers.plans import Lengths, Plan, Problem, may_lengthen, next_effort, plan_for
-from bqsim_jax.samplers.settings import Settings
+from bqsim_jax.samplers.settings import DENSE, Settings
 
 # Few fits need a higher effort, so there a device takes no more than this many at once.
 RERUN_LANES = 32
@@ -35,7 +35,7 @@ def lane_bytes(plan: Plan, rows: int, columns: int) -> int:
     of_rows = max(min(components * rows * width, MOST_CELLS), rows * width)
     of_mixture = (components + plan.walkers) * width**2
     of_draws = plan.walkers * plan.kept * (width + 200)
-    of_kernels = plan.walkers * (rows**2 + plan.kept * rows) if plan.sampler.endswith("collapsed") else 0
+    of_kernels = plan.walkers * (rows**2 + plan.kept * rows) if plan.sampler in DENSE else 0
     return 4 * (6 * of_rows + 8 * of_mixture + 8 * of_draws + 16 * of_kernels)
 
 

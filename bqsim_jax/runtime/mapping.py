@@ -1,7 +1,6 @@
 """A pure program over many inputs: one at a time on each CPU core, or under `vmap` on each of several devices."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, wait
 from typing import Any
 
 import jax
@@ -10,9 +9,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bqsim_jax.runtime import machine, programs
 from bqsim_jax.runtime.jobs import Program, Result
-from bqsim_jax.runtime.pools import one_blas_thread, thread_pool
+from bqsim_jax.runtime.pools import one_blas_thread, results, thread_pool
 from bqsim_jax.runtime.settings import own_settings
-from bqsim_jax.runtime.threads import POLL_SECONDS
 
 MEMORY_SHARE = 0.5  # of a device's memory, that one call may take
 # The most lanes on a device. A CPU is a device only in tests and benchmarks, and gains nothing from more.
@@ -25,12 +23,7 @@ def on_cores(function: Callable[[Any], Result], items: Sequence[Any]) -> list[Re
     with one_blas_thread(of_jax=True):
         pool = thread_pool(machine.thread_count())
         try:
-            futures = [pool.submit(function, item) for item in items]
-            while wait(futures, POLL_SECONDS, FIRST_EXCEPTION).not_done:
-                for future in futures:
-                    if future.done():
-                        future.result()
-            return [future.result() for future in futures]
+            return results([pool.submit(function, item) for item in items])
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
@@ -53,7 +46,8 @@ def call_on_devices(
     program: Program, common: Any, inputs: Sequence[Any], float64: bool, devices: list[Any], lanes: int
 ) -> list[Any]:
     """`program(common, own)` for each input, as NumPy arrays. Calls are padded to this many lanes on each device."""
-    mesh, width, results = Mesh(np.array(devices), ("lane",)), lanes * len(devices), []
+    mesh = Mesh(np.array(devices), ("lane",))
+    width, outputs = lanes * len(devices), []
     sharded = NamedSharding(mesh, PartitionSpec("lane"))
     with own_settings(float64), one_blas_thread(of_jax=True):
         common = jax.device_put(common, NamedSharding(mesh, PartitionSpec()))
@@ -64,5 +58,5 @@ def call_on_devices(
             leaves, structure = jax.tree.flatten(
                 jax.device_get(programs.for_devices(program, sharded, common, stack)(common, stack))
             )
-            results += [jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves]) for lane in range(len(some))]
-    return results
+            outputs += [jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves]) for lane in range(len(some))]
+    return outputs

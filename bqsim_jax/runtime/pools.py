@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -12,6 +12,8 @@ from threadpoolctl import ThreadpoolController
 
 from bqsim_jax.runtime.jobs import Result
 from bqsim_jax.runtime.machine import thread_count
+
+POLL_SECONDS = 0.1  # how often a waiting thread wakes, to draw progress and to see a Ctrl-C
 
 _blas_lock = threading.Lock()
 _blas_users: list[None] = []
@@ -52,6 +54,17 @@ def _adopt_blas_limit() -> None:
 def thread_pool(count: int) -> ThreadPoolExecutor:
     """Threads for use within `one_blas_thread`. Under MKL and OpenMP, other new threads would not have its limit."""
     return ThreadPoolExecutor(count, initializer=_adopt_blas_limit)
+
+
+def results(futures: list[Future[Result]], on_waking: Callable[[], None] = lambda: None) -> list[Result]:
+    """Wait for them all. The first error is raised as soon as it happens."""
+    pending = set(futures)
+    while pending:
+        done, pending = wait(pending, POLL_SECONDS, FIRST_EXCEPTION)
+        for future in done:
+            future.result()
+        on_waking()
+    return [future.result() for future in futures]
 
 
 def on_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Sequence
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, Future, wait
+from concurrent.futures import CancelledError, Future
 from contextlib import closing
 from functools import partial
 from typing import Any
@@ -14,11 +14,9 @@ import numpy as np
 from bqsim_jax.runtime import machine, programs
 from bqsim_jax.runtime.constants import Resident, constant
 from bqsim_jax.runtime.jobs import Advanced, Job, Result, Run
-from bqsim_jax.runtime.pools import thread_pool
+from bqsim_jax.runtime.pools import POLL_SECONDS, results, thread_pool
 from bqsim_jax.runtime.progress import Progress
 from bqsim_jax.runtime.settings import own_settings
-
-POLL_SECONDS = 0.1  # how often the calling thread wakes, to draw progress and to see a Ctrl-C
 
 
 def _run_chain(run: Run, shared: Any, chain: int, stop: threading.Event, progress: Progress) -> tuple[Any, np.ndarray]:
@@ -63,24 +61,14 @@ class Cores:
 
     def outcome(self, chains: list[Future], draw: bool = False) -> Advanced:
         """Wait for a run's chains."""
-        states, traces = zip(*_results(chains, self.progress if draw else None), strict=True)
+        ends = results(chains, self.progress.draw) if draw else [chain.result() for chain in chains]
+        states, traces = zip(*ends, strict=True)
         return Advanced(list(states), np.stack(traces))
 
     def close(self) -> None:
         """Stop, without waiting."""
         self.stop.set()
         self.pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _results(futures: list[Future], progress: Progress | None) -> list[Any]:
-    """The first error is raised as soon as it happens. Only the calling thread may pass the progress bar."""
-    pending = set(futures)
-    while pending and progress:
-        done, pending = wait(pending, POLL_SECONDS, FIRST_EXCEPTION)
-        for future in done:
-            future.result()
-        progress.draw()
-    return [future.result() for future in futures]
 
 
 def _drive(job: Job[Result], cores: Cores, host: threading.Lock) -> Result:
@@ -104,6 +92,6 @@ def run_jobs(jobs: Sequence[Job[Result]], progress: Progress, threads: int) -> l
     host, drivers = threading.Lock(), thread_pool(threads + (threads > 1))
     try:
         with closing(Cores(threads, progress)) as cores:
-            return _results([drivers.submit(_drive, job, cores, host) for job in jobs], progress)
+            return results([drivers.submit(_drive, job, cores, host) for job in jobs], progress.draw)
     finally:
         drivers.shutdown(wait=False, cancel_futures=True)

@@ -15,6 +15,7 @@ from bqsim_jax.model.spec import Model, extensions
 
 # Each sampler's sweeps of warm-up.
 WARMUP = {"auto": 200, "variational": 0, "collapsed": 2000, "uncollapsed": 2000}
+DENSE = ("collapsed", "uncollapsed")  # the samplers that hold n-by-n matrices
 # Draws kept over all chains when the user names no number. Past LARGE_N sweeps are dear and mix well, so fewer are.
 KEPT, FEWER_KEPT, LARGE_N = 2000, 1000, 20_000
 FEWEST_KEPT = 250
@@ -56,7 +57,7 @@ class Settings:
     @property
     def dense(self) -> bool:
         """Whether the sampler holds n-by-n matrices."""
-        return self.sampler in ("collapsed", "uncollapsed")
+        return self.sampler in DENSE
 
     @property
     def warmup_sweeps(self) -> int:

@@ -114,7 +114,9 @@ def test_a_devices_lanes_follow_its_memory_and_not_what_is_free():
     assert lanes(2, 200, in_use=1) == lanes(2, 200)
 
 
-def test_after_a_ctrl_c_or_an_error_no_further_fit_is_begun(monkeypatch):
+def test_after_a_ctrl_c_or_an_error_no_further_fit_is_begun(monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     monkeypatch.setenv("BQSIM_THREADS", "2")
     for kind in (KeyboardInterrupt, KeyError):
         begun, released = [], threading.Event()
@@ -125,7 +127,7 @@ def test_after_a_ctrl_c_or_an_error_no_further_fit_is_begun(monkeypatch):
                 raise KeyError
             if number == 1:
                 signal.raise_signal(signal.SIGINT)
-            released.wait(60)
+            released.wait(5)
 
         with pytest.raises(kind):
             mapping.on_cores(work, range(50))

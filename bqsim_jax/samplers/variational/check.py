@@ -29,8 +29,8 @@ LIMITS = (0.9, 1.0, 0.5)
 
 def check(beta: Array, log_ratios: Array) -> Check:
     """Given draws of the approximation, and the log of the posterior over it at each."""
-    xp, (smoothed, k) = namespace(beta), psis.smooth(log_ratios)
-    index, total = beta / xp.linalg.norm(beta, axis=1, keepdims=True), log_sum_exp(smoothed)
-    index *= modes.signs(index, modes.principal_axis(index))[:, None]
+    xp = namespace(beta)
+    smoothed, k = psis.smooth(log_ratios)
+    index, total = modes.aligned_index(beta), log_sum_exp(smoothed)
     shift = abs(xp.exp(smoothed - total) @ index - index.mean(axis=0)) / (index.std(axis=0) + 1e-5)
     return Check(k, total - np.log(len(smoothed)) - log_ratios.mean(), shift.max())

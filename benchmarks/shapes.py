@@ -1,5 +1,6 @@
 """Shapes that real data have, each with its true quantile, and the measures of a default fit on them."""
 
+import time
 import warnings
 from collections.abc import Callable
 from statistics import NormalDist
@@ -57,25 +58,36 @@ FAULTS = {
 }
 
 
-def measure(name: str, n: int, tau: float, seed: tuple[int, ...], **options: Any) -> dict[str, Any]:
-    """One replicate: the index's errors and intervals, and the band and the loss at new rows."""
-    shape, rng = (SHAPES | FAULTS)[name], np.random.default_rng(seed)
+def scored(
+    x: np.ndarray, y: np.ndarray, tau: float, true_index: np.ndarray, fresh: tuple[np.ndarray, ...], **options: Any
+) -> dict[str, Any]:
+    """A fit's errors and intervals of the index; and its band and loss at `fresh`: rows, responses, true quantiles."""
+    new_x, new_y, truth = fresh
     with warnings.catch_warnings(action="ignore", category=bq.FitWarning):
-        fit = bq.fit(*shape.draw(rng, n), tau, progress=False, **options)
-        index, (x, y) = fit.index_interval(), shape.draw(rng, FRESH_ROWS)
-        band, truth = fit.predict_interval(x), shape.quantile(x, tau)
-    index = index[: len(INDEX)]  # the first, if there are several
-    signed, (draws,) = INDEX * np.sign(index["estimate"] @ INDEX), fit._record.draws
+        began = time.perf_counter()
+        fit = bq.fit(x, y, tau, progress=False, **options)
+        seconds = time.perf_counter() - began
+        index, band = fit.index_interval(), fit.predict_interval(new_x)
+    index = index[: len(true_index)]  # the first, if there are several
+    signed, (draws,) = true_index * np.sign(index["estimate"] @ true_index), fit._record.draws
     basis = draws.posterior.index.basis
     return {
         "coverage": np.mean((index["lower"] <= signed) & (signed <= index["upper"])),
         "half_width": np.mean(index["upper"] - index["lower"]) / 2,
         "squared_errors": np.square(index["estimate"] - signed).tolist(),
         "band_coverage": np.mean((band["lower"] <= truth) & (truth <= band["upper"])),
-        "loss": check_loss(y - band["estimate"], tau).mean() / check_loss(y - truth, tau).mean(),
+        "loss": check_loss(new_y - band["estimate"], tau).mean() / check_loss(new_y - truth, tau).mean(),
         "notes": " ".join(note["code"] for note in draws.info["notes"]),
         "transformed": fit._record.design.scaling.transform is not None,
         "rough": bool(basis.rough),
         "warped": basis.warp is not None,
         "terms": basis.size,
+        "seconds": seconds,
     }
+
+
+def measure(name: str, n: int, tau: float, seed: tuple[int, ...], **options: Any) -> dict[str, Any]:
+    """One replicate of a shape, `scored`."""
+    shape, rng = (SHAPES | FAULTS)[name], np.random.default_rng(seed)
+    (x, y), (new_x, new_y) = shape.draw(rng, n), shape.draw(rng, FRESH_ROWS)
+    return scored(x, y, tau, INDEX, (new_x, new_y, shape.quantile(new_x, tau)), **options)

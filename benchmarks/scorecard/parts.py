@@ -1,0 +1,150 @@
+"""The scorecard's parts. Each makes a table from a share of its full number of data sets, and options of `bq.fit`."""
+
+import time
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bqsim_jax as bq
+from benchmarks import common, coverage, real_data, shapes, tables
+from benchmarks.scorecard import clusters, random_tables
+from benchmarks.scorecard.ablations import switched_off
+from benchmarks.scorecard.cases import CASES
+from bqsim_jax.model.losses import check_loss
+from bqsim_jax.studies.designs import DESIGNS
+
+SEED = 20261225
+FLAWED = Path(__file__).parents[2] / "tests" / "cases"
+# Coverage needs few draws.
+SHORT = {"chains": 1, "warmup": 100, "draws": 400}
+FRESH_ROWS = 400
+
+
+def _without(step: str | None, function: Callable[..., Any], *arguments: Any) -> Any:
+    with switched_off(step):
+        return function(*arguments)
+
+
+def _each(function: Callable[..., Any], jobs: Iterable[tuple], without: str | None = None, **options: Any) -> list[Any]:
+    return common.on_all_cores(partial(_without, without, partial(function, **options)), jobs)
+
+
+def _replicates(share: float, full: int) -> range:
+    return range(max(round(share * full), 2))
+
+
+def _of_cell(fits: pd.DataFrame) -> pd.Series:
+    """The index's coverage, its intervals' sd over its actual error, and the rest as they are."""
+    error = np.sqrt(np.mean(fits["squared_errors"].tolist(), axis=0)).mean()
+    figures = fits[["coverage", "band_coverage"]].mean().to_dict()
+    figures["sd_over_error"] = fits["half_width"].mean() / 1.96 / error
+    return pd.Series(figures | {"error": error} | fits[["loss", "seconds"]].median().to_dict())
+
+
+def _by_cell(fits: list[dict[str, Any]], jobs: list[tuple]) -> pd.DataFrame:
+    table = pd.DataFrame(fits).assign(design=[job[0] for job in jobs], tau=[job[2] for job in jobs])
+    return table.groupby(["design", "tau"], sort=False).apply(_of_cell, include_groups=False).reset_index()
+
+
+def _design_fit(design: str, n: int, tau: float, seed: tuple[int, ...], **options: Any) -> dict[str, Any]:
+    rng = np.random.default_rng(seed)
+    data, fresh = (DESIGNS[design](rng, rows, tau) for rows in (n, FRESH_ROWS))
+    return shapes.scored(data.x, data.y, tau, data.index, (fresh.x, fresh.y, data.quantile(fresh.x)), **options)
+
+
+def cells(share: float, **options: Any) -> pd.DataFrame:
+    """Seven designs of 200 rows at three taus."""
+    replicates = _replicates(share, 100)
+    jobs = [(design, 200, tau, (SEED, k)) for design in coverage.MAIN for tau in (0.1, 0.5, 0.9) for k in replicates]
+    return _by_cell(_each(_design_fit, jobs, **SHORT | options), jobs)
+
+
+def awkward_shapes(share: float, **options: Any) -> pd.DataFrame:
+    """Ten shapes of 500 rows at two taus."""
+    replicates = _replicates(share, 50)
+    jobs = [(name, 500, tau, (SEED, k)) for name in shapes.SHAPES for tau in (0.5, 0.9) for k in replicates]
+    return _by_cell(_each(shapes.measure, jobs, **SHORT | options), jobs)
+
+
+def clustered(share: float, **options: Any) -> pd.DataFrame:
+    """Median slopes with 6, 20 and 100 clusters."""
+    replicates = _replicates(share, 100)
+    jobs = [(layout, count, k) for layout in clusters.LAYOUTS for count in clusters.CLUSTER_ROWS for k in replicates]
+    slopes = pd.DataFrame([row for rows in _each(clusters.measure, jobs, **SHORT | options) for row in rows])
+    groups = slopes.assign(square=slopes["error"] ** 2).groupby(["layout", "clusters", "predictor"], sort=False)
+    means = groups.mean()
+    table = means[["error", "covered"]].set_axis(["bias", "coverage"], axis=1).assign(error=means["square"] ** 0.5)
+    return table.assign(sd_over_error=means["sd"] / table["error"], seconds=groups["seconds"].median()).reset_index()
+
+
+def _case(name: str, **options: Any) -> dict[str, Any]:
+    figure, low, high = CASES[name]
+    began = time.perf_counter()
+    value = figure(partial(bq.fit, progress=False, **options))
+    bounds = {"low": low, "high": high, "right": low <= value <= high}
+    return {"case": name, "figure": value} | bounds | {"seconds": time.perf_counter() - began}
+
+
+def cases(share: float, **options: Any) -> pd.DataFrame:
+    """One figure each, beside its right range."""
+    return pd.DataFrame(_each(_case, [(name,) for name in CASES], **options))
+
+
+def _flawed_table(path: Path, **options: Any) -> dict[str, Any]:
+    frame, taus = pd.read_csv(path), np.array([0.5, 0.9])
+    predictors = [name for name in ("dose", "age", "score", "sales", "debt", "staff") if name in frame]
+    began = time.perf_counter()
+    fit = bq.fit(frame[predictors], frame["y"], taus, progress=False, **options)
+    seconds = time.perf_counter() - began
+    clean = frame[~frame.isin([9999, 9999999]).any(axis=1)]
+    y, truth = clean[["y"]].to_numpy(), clean[["true_q50", "true_q90"]].to_numpy()
+    band = fit.predict_interval(clean)
+    loss = check_loss(y - fit.predict(clean).to_numpy(), taus).sum() / check_loss(y - truth, taus).sum()
+    held = np.mean((band["lower"] <= truth.ravel()) & (truth.ravel() <= band["upper"]))
+    return {"table": path.stem, "band_coverage": held, "loss": loss, "seconds": seconds}
+
+
+def flawed(share: float, **options: Any) -> pd.DataFrame:
+    """Tables with one flaw each. The loss is that of their own clean rows, over the true quantile's."""
+    return pd.DataFrame(_each(_flawed_table, [(path,) for path in sorted(FLAWED.glob("*.csv"))], **options))
+
+
+def random(share: float, **options: Any) -> pd.DataFrame:
+    """Tables that mix flaws, a row each."""
+    return pd.DataFrame(_each(random_tables.measure, [(seed,) for seed in _replicates(share, 2000)], **options))
+
+
+def _real_fold(name: str, fold: int, **options: Any) -> dict[str, Any]:
+    x, y = tables.load(name)
+    held_out, taus = np.arange(len(y)) % real_data.FOLDS == fold, np.array(real_data.TAUS)
+    began = time.perf_counter()
+    fit = bq.fit(x[~held_out], y[~held_out], taus, progress=False, **options)
+    seconds = time.perf_counter() - began
+    curves = fit.predict(x[held_out]).to_numpy(), np.quantile(y[~held_out], taus)
+    ours, constant = (check_loss(y[held_out, None] - each, taus).sum(axis=0) for each in curves)
+    converged = np.mean([draws.info["converged"] for draws in fit._record.draws])
+    return {"table": name, "ours": ours, "constant": constant, "converged": converged, "seconds": seconds}
+
+
+def real(share: float, **options: Any) -> pd.DataFrame:
+    """Held-out loss over a constant's, as a geometric mean over three taus."""
+
+    def of_table(folds: pd.DataFrame) -> pd.Series:
+        loss = np.exp(np.log(folds["ours"].sum() / folds["constant"].sum()).mean())
+        return pd.Series({"loss": loss, "converged": folds["converged"].mean(), "seconds": folds["seconds"].median()})
+
+    jobs = [(name, fold) for name in tables.TABLES for fold in _replicates(min(share, 1), real_data.FOLDS)]
+    folds = pd.DataFrame(_each(_real_fold, jobs, **options))
+    return folds.groupby("table", sort=False).apply(of_table, include_groups=False).reset_index()
+
+
+def flexible(share: float, **options: Any) -> pd.DataFrame:
+    """The same for the flexible model."""
+    return real(share, model="flexible", **options)
+
+
+PARTS = {part.__name__: part for part in (cells, awkward_shapes, clustered, cases, flawed, random, real, flexible)}

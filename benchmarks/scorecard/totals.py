@@ -1,0 +1,68 @@
+"""Each part of the scorecard in a few figures."""
+
+import numpy as np
+import pandas as pd
+
+
+def _geometric_mean(values: pd.Series) -> float:
+    return float(np.exp(np.log(values).mean()))
+
+
+def _of_simulations(cells: pd.DataFrame) -> dict[str, float]:
+    return {
+        "coverage": cells["coverage"].mean(),
+        "least_coverage": cells["coverage"].min(),
+        "band_coverage": cells["band_coverage"].mean(),
+        "least_band_coverage": cells["band_coverage"].min(),
+        "error": _geometric_mean(cells["error"]),
+        "loss": _geometric_mean(cells["loss"]),
+        "seconds": cells["seconds"].mean(),
+    }
+
+
+def _of_clusters(slopes: pd.DataFrame) -> dict[str, float]:
+    widest = slopes.loc[slopes["clusters"] >= 20, "sd_over_error"].max()
+    return {"least_coverage": slopes["coverage"].min(), "widest": widest, "largest_bias": slopes["bias"].abs().max()}
+
+
+def _of_cases(cases: pd.DataFrame) -> dict[str, object]:
+    return {"wrong": " ".join(cases.loc[~cases["right"], "case"])}
+
+
+def _of_flawed(tables: pd.DataFrame) -> dict[str, float]:
+    return {"largest_loss": tables["loss"].max(), "band_coverage": tables["band_coverage"].mean()}
+
+
+def _of_random(tables: pd.DataFrame) -> dict[str, float]:
+    return {
+        "converged": tables["converged"].mean(),
+        "nonsense": tables["nonsense"].sum(),
+        "converged_nonsense": (tables["nonsense"] & tables["converged"]).sum(),
+        "loss": _geometric_mean(tables["loss"]),
+    }
+
+
+def _of_real(tables: pd.DataFrame) -> dict[str, float]:
+    loss, seconds = _geometric_mean(tables["loss"]), tables["seconds"].median()
+    return {"loss": loss, "converged": tables["converged"].mean(), "seconds": seconds}
+
+
+TOTALS = {
+    "cells": _of_simulations,
+    "awkward_shapes": _of_simulations,
+    "clustered": _of_clusters,
+    "cases": _of_cases,
+    "flawed": _of_flawed,
+    "random": _of_random,
+    "real": _of_real,
+    "flexible": _of_real,
+}
+
+
+def totals(tables: dict[str, pd.DataFrame]) -> dict[str, object]:
+    """Of these parts' tables, under names that begin with the part's."""
+    return {
+        f"{part}: {name}": round(float(figure), 4) if isinstance(figure, float | np.number) else figure
+        for part, table in tables.items()
+        for name, figure in TOTALS[part](table).items()
+    }

@@ -6,10 +6,10 @@ from functools import cache
 import jax
 import numpy as np
 import pytest
+from bqsim_jax.calibrate.rounds import Shift
 from scipy import stats
 
 from bqsim_jax.approximate.multistart import approximate
-from bqsim_jax.calibrate.rounds import Level
 from bqsim_jax.fitting.run import sample
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.interop.target import Coordinates
@@ -70,7 +70,7 @@ class SeasonalTask(Task):
         plain = build(settings.model, self.table, 2, self.y, None, self.tau)
         loss = ExpectileLoss(self.y, np.full(len(self.y), FIXED_SIGMA / NOISE**2), self.tau)
         posterior = replace(plain, terms=(plain.index, Seasonal(range(2, 3))), loss=loss, sigma_prior=None)
-        return approximate(posterior, settings.largest_basis), Level()
+        return approximate(posterior, settings.largest_basis), Shift()
 
 
 def mean_of(table):

@@ -10,7 +10,7 @@ import numpy as np
 from bqsim_jax.approximate.gaussian import Quadratic
 from bqsim_jax.errors import InputError
 from bqsim_jax.model.arrays import Array, Named, embed, fresh, namespace, put
-from bqsim_jax.model.index import Index, normalise
+from bqsim_jax.model.index import Gaps, Index, normalise
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.priors import Prior
 from bqsim_jax.runtime.forks import require_jax
@@ -140,6 +140,14 @@ def stiffness(posterior: Posterior, likelihood: Quadratic) -> Array:
     return namespace(*firm).array(firm)
 
 
+def _of_gaps(gaps: Gaps, gram: Array, unit: Array) -> Quadratic:
+    """Their prior, with the covariances linearised at this direction."""
+    covariances = gram @ unit
+    gradients = gram - covariances[:, None] * covariances
+    misses = namespace(unit).sign(covariances) * gaps.mean - covariances
+    return Quadratic(gradients * gaps.precision @ gradients, gradients @ (gaps.precision * misses))
+
+
 def held(posterior: Posterior, quadratic: Quadratic, mean: Array, ridge: Array, stiffness: Array) -> Quadratic:
     """Add a ridge, and springs that hold each direction on the plane that touches the ellipsoid of sd 1 at `mean`."""
     precision, pull = quadratic.precision + ridge * np.eye(len(mean)), quadratic.pull
@@ -147,6 +155,10 @@ def held(posterior: Posterior, quadratic: Quadratic, mean: Array, ridge: Array, 
         normal = term.gram @ normalise(mean[own], term.gram)
         precision += embed(2 * spring * normal * normal[:, None], precision.shape, own.start, own.start)
         pull = put(pull, own, pull[own] + (2 * spring + len(normal)) * normal)
+        if term.gaps:
+            of_gaps = _of_gaps(term.gaps, term.gram, normalise(mean[own], term.gram))
+            precision += embed(of_gaps.precision, precision.shape, own.start, own.start)
+            pull = put(pull, own, pull[own] + of_gaps.pull)
     return Quadratic(precision, pull)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bqsim_jax.approximate.gaussian import Approximation, Gaussian, expand, level_precision
-from bqsim_jax.approximate.laplace import laplace
+from bqsim_jax.approximate.laplace import refine
 from bqsim_jax.approximate.rearrange import each_index, led_by
 from bqsim_jax.model import chebyshev
 from bqsim_jax.model.arrays import Named
@@ -99,7 +99,7 @@ def _carried(old: Posterior, new: Posterior, gaussian: Gaussian) -> Gaussian:
     moved = replace(gaussian, mean=change @ gaussian.mean, covariance=change @ gaussian.covariance @ change.T)
     alike = all(getattr(after, name) == getattr(before, name) for name in ("size", "rough", "warp"))
     if not alike or not 1 / SIMILAR_WIDTH < after.half_width / before.half_width < SIMILAR_WIDTH:
-        return laplace(new, start, moved)
+        return refine(new, moved)
     return replace(moved, likelihood=expand(new, moved.mean, moved.covariance, 0.0).likelihood(moved.sigma))
 
 

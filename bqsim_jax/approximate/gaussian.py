@@ -139,7 +139,7 @@ def expand(posterior: Posterior, mean: Array, covariance: Array, noise_sd: Array
         variance = fitted_variance(covariance, gradients) + noise_sd**2
         score, curvature = part.loss.expected_derivatives(fitted, variance)
         curvature = weight * curvature
-        pooled = weight**2 * curvature.sum() / (weight @ weight)
+        pooled = weight**2 * namespace(mean).maximum(curvature.sum() / (weight @ weight), part.loss.least_curvature)
         precision = (gradients * (curvature + POOLED_SHARE * (pooled - curvature))) @ gradients.T
         return [variance], weight @ part.loss.expected(fitted, variance), gradients @ (weight * score), precision
 

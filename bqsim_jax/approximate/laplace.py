@@ -6,7 +6,7 @@ import numpy as np
 
 from bqsim_jax.approximate import direction, hyper
 from bqsim_jax.approximate.gaussian import Expansion, Gaussian, Quadratic, expand, whiten
-from bqsim_jax.data.outliers import fences
+from bqsim_jax.approximate.robust import median_regression
 from bqsim_jax.model.arrays import Array, branch, iterate, namespace, put
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.runtime.stages import stage
@@ -21,6 +21,7 @@ SMALL_GAIN = 0.15
 COOLING = 0.55
 # The start is a polynomial of at most this many terms, fitted to at most this many rows.
 START_TERMS, START_ROWS = 10, 5000
+START_RIDGE = 0.1
 # From four times this many rows, the steps from a cold start are taken on about this many.
 WARMING_ROWS = 25_000
 
@@ -44,22 +45,19 @@ class _Point(NamedTuple):
     evidence: Array
 
 
-def _some(posterior: Posterior) -> Posterior:
-    return posterior.take(slice(None, None, len(posterior.table) // START_ROWS + 1))
-
-
-def _least_squares(posterior: Posterior, start: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+def robust_start(posterior: Posterior, start: Array) -> tuple[Array, Array]:
     """A polynomial along the direction, with the other terms, moved to the quantile; and the size of its residuals."""
-    xp, blocks, some = namespace(start), posterior.blocks["coefficients"], _some(posterior)
+    xp, blocks, loss = namespace(start), posterior.blocks["coefficients"], posterior.loss
     free, level = ~blocks.mask("direction"), blocks[0, "link"].start
     mean = put(np.zeros(blocks.size), ~free, start)
     for k, _ in posterior.indices:
-        free[blocks[k, "link"]][np.clip(len(some.table) // 10, 2, START_TERMS) :] = False
-    design, y = some.linearise(mean)[1][free], xp.clip(some.loss.y, *bounds)
-    mean = put(mean, free, xp.linalg.solve(design @ design.T + 0.1 * np.eye(len(design)), design @ y))
-    residual = y - mean[free] @ design
-    shift, median = xp.quantile(residual, xp.array([posterior.loss.tau, 0.5]))
-    return put(mean, level, mean[level] + shift), abs(residual - median).mean() + 1e-6
+        free[blocks[k, "link"]][np.clip(len(loss.y) // 10, 2, START_TERMS) :] = False
+    design = posterior.linearise(mean)[1][free]
+    ridge = START_RIDGE * ~blocks.mask("theta")[free]
+    mean = put(mean, free, median_regression(design, loss.y, loss.weight / loss.weight.mean(), ridge))
+    residual = loss.y - mean[free] @ design
+    lower, shift, upper = xp.quantile(residual, xp.array([0.2, loss.tau, 0.8]))
+    return put(mean, level, mean[level] + shift), (upper - lower) / 2 + 1e-6
 
 
 def _line_search(
@@ -84,7 +82,7 @@ def _line_search(
     return iterate(xp, attempt, (np.inf, at.mean, at.dual), len(LENGTHS))[1:]
 
 
-def _newton_step(posterior: Posterior, at: _Point, first: Array, renew: Array, least_sd: Array) -> tuple[_Point, Array]:
+def _newton_step(posterior: Posterior, at: _Point, first: Array, renew: Array) -> tuple[_Point, Array]:
     """The next point, and what the whole step would have gained."""
     xp, is_direction = namespace(at.mean), posterior.blocks["coefficients"].mask("direction")
     expansion = expand(posterior, at.mean, at.covariance, at.noise_sd)
@@ -114,32 +112,34 @@ def _newton_step(posterior: Posterior, at: _Point, first: Array, renew: Array, l
     evidence = posterior.log_likelihood(expansion.loss) + 0.5 * (determined - mean @ dual + normalisers)
     evidence += whitening.log_volume + hypers.log_prior
     covariance = xp.where(first, covariance, (at.covariance + covariance) / 2)
-    noise_sd = xp.maximum(COOLING * at.noise_sd, least_sd)
-    return _Point(mean, dual, covariance, noise_sd, hypers, likelihood, sigma, evidence), gain
+    return _Point(mean, dual, covariance, COOLING * at.noise_sd, hypers, likelihood, sigma, evidence), gain
 
 
 @stage
-def _descend(posterior: Posterior, start: Array, bounds: tuple[Array, Array], near: tuple | None) -> Gaussian:
-    (mean, spread), count = _least_squares(posterior, start, bounds), posterior.blocks["hyper"].size
-    least_sd, zeros = 0.1 * spread / np.sqrt(len(posterior.table)), np.zeros((len(mean), len(mean)))
-    noise_sd, renewal = (least_sd, 0) if near else (spread / 2, RENEWAL)
-    mean, covariance, hyper_mean = near or (mean, zeros, np.zeros(count))
-    hypers = _Hyper(hyper_mean, np.zeros((count, count)), np.zeros(()))
+def _descend(
+    posterior: Posterior, mean: Array, covariance: Array, hyper_mean: Array, noise_sd: Array, *, renewal: int
+) -> Gaussian:
+    zeros = np.zeros(covariance.shape)
+    hypers = _Hyper(hyper_mean, np.zeros(2 * hyper_mean.shape), np.zeros(()))
     at = _Point(mean, zeros[0], covariance, noise_sd, hypers, Quadratic(zeros, zeros[0]), 0.0, 0.0)
 
     def turn(step: Array, at: _Point) -> tuple[_Point, Array]:
-        at, gain = _newton_step(posterior, at, step == 0, (step == 0) | (step == renewal), least_sd)
+        at, gain = _newton_step(posterior, at, step == 0, (step == 0) | (step == renewal))
         return at, (gain < SMALL_GAIN) & (step >= renewal)
 
-    at = iterate(namespace(start), turn, at, MOST_STEPS)
+    at = iterate(namespace(mean), turn, at, MOST_STEPS)
     return Gaussian(at.mean, at.covariance, *at.hyper[:2], at.likelihood, at.sigma, at.evidence)
 
 
-def laplace(posterior: Posterior, start: np.ndarray, near: Gaussian | None = None) -> Gaussian:
-    """The Gaussian that is reached from directions of sd 1, end to end; or from one near them in the same basis."""
-    if near is None and (stride := len(posterior.table) // WARMING_ROWS) >= 4:
-        near, start = laplace(posterior.take(slice(None, None, stride)), start), start[:0]
-    if near is not None:
-        start = np.concatenate([start, near.mean[posterior.blocks["coefficients"].mask("direction")][len(start) :]])
-    known = None if near is None else (near.mean, near.covariance, near.hyper_mean)
-    return _descend(posterior, start, fences(_some(posterior).loss.y), known)
+def refine(posterior: Posterior, near: Gaussian) -> Gaussian:
+    """The Gaussian that is reached from one near it, in the same basis."""
+    return _descend(posterior, near.mean, near.covariance, near.hyper_mean, np.zeros(()), renewal=0)
+
+
+def laplace(posterior: Posterior, start: np.ndarray) -> Gaussian:
+    """The Gaussian that is reached from directions of sd 1, end to end."""
+    if len(posterior.table) >= 4 * WARMING_ROWS:
+        return refine(posterior, laplace(posterior.some(WARMING_ROWS), start))
+    mean, spread = robust_start(posterior.some(START_ROWS), start)
+    hyper_mean = np.zeros(posterior.blocks["hyper"].size)
+    return _descend(posterior, mean, np.zeros(2 * mean.shape), hyper_mean, spread / 2, renewal=RENEWAL)

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bqsim_jax.approximate import domain, warps
+from bqsim_jax.approximate import domain
 from bqsim_jax.approximate.gaussian import PROBES, Approximation, Gaussian, deviates
 from bqsim_jax.approximate.laplace import laplace
+from bqsim_jax.approximate.rearrange import each_index
 from bqsim_jax.approximate.search import SAME_COSINE, search
 from bqsim_jax.model.basis import Basis
 from bqsim_jax.model.constants import HEAVY_RATIO, ROUGH_SIZE
@@ -51,7 +52,7 @@ def _wanted_basis(found: Approximation, smallest: int, largest_basis: int) -> Ba
     return replace(basis, size=max(basis.size, int(min(roomy, ROOMY_SIZE, largest_basis))))
 
 
-def settle(found: Approximation, largest_basis: int, may_shrink: bool = False) -> Approximation:
+def in_suitable_basis(found: Approximation, largest_basis: int, may_shrink: bool = False) -> Approximation:
     """Move to the basis that the Gaussians call for, and go on while it grows."""
     while True:
         old = found.posterior.index.basis
@@ -62,15 +63,37 @@ def settle(found: Approximation, largest_basis: int, may_shrink: bool = False) -
             return found
 
 
-def approximate(posterior: Posterior, largest_basis: int, may_warp: bool = False) -> Approximation:
-    """Search for directions, take Newton steps from each, and choose a basis for the best."""
-    index, loss, size = posterior.index, posterior.loss, min(domain.SIZES[0], largest_basis)
-    beside = np.hstack([posterior.z[:, :0], *(term.features(posterior.table).T for term in posterior.terms[1:])])
-    found = search(posterior.x, loss.y, beside, loss.weight, loss.tau, index.prior.has_local)
-    directions = normalise(found.directions[found.scores > -SCORE_GAP], index.gram)
-    if may_warp:
-        posterior = posterior.with_index(basis=warps.of_rows(posterior, directions[0]))
+def in_suitable_bases(found: Approximation, largest_basis: int, may_shrink: bool = False) -> Approximation:
+    """`in_suitable_basis` for every index."""
+    return each_index(found, lambda led: in_suitable_basis(led, largest_basis, may_shrink)) or found
+
+
+def promising(posterior: Posterior, y: np.ndarray, beside: np.ndarray) -> np.ndarray:
+    """The directions, of sd 1, that a search finds for this response with these columns beside the index."""
+    index, loss = posterior.index, posterior.loss
+    candidates = search(posterior.x, y, beside, loss.weight, loss.tau, index.prior.has_local)
+    return normalise(candidates.directions[candidates.scores > -SCORE_GAP], index.gram)
+
+
+def with_first_basis(posterior: Posterior, directions: np.ndarray, largest_basis: int) -> Posterior:
+    """With the smallest basis, on an interval that serves these directions."""
+    size = min(domain.SIZES[0], largest_basis)
     whole, bulk = (domain.cover(posterior, directions, size, bulk_only) for bulk_only in (False, True))
     # Too long an interval could hide a link that bends.
-    posterior = posterior.with_index(basis=bulk if whole.half_width > HEAVY_RATIO * bulk.half_width else whole)
-    return settle(best_distinct(posterior, [laplace(posterior, each) for each in directions]), largest_basis)
+    return posterior.with_index(basis=bulk if whole.half_width > HEAVY_RATIO * bulk.half_width else whole)
+
+
+def from_directions(posterior: Posterior, directions: np.ndarray, largest_basis: int) -> Approximation:
+    """Take Newton steps from each direction, and choose a basis for the best."""
+    return in_suitable_basis(best_distinct(posterior, [laplace(posterior, each) for each in directions]), largest_basis)
+
+
+def beside_index(posterior: Posterior) -> np.ndarray:
+    """The features of the other terms, as (rows, features)."""
+    return np.hstack([posterior.z[:, :0], *(term.features(posterior.table).T for term in posterior.terms[1:])])
+
+
+def approximate(posterior: Posterior, largest_basis: int) -> Approximation:
+    """The modes that a search finds."""
+    directions = promising(posterior, posterior.loss.y, beside_index(posterior))
+    return from_directions(with_first_basis(posterior, directions, largest_basis), directions, largest_basis)

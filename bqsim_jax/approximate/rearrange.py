@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bqsim_jax.approximate.gaussian import Approximation, Gaussian, Quadratic
-from bqsim_jax.approximate.laplace import laplace
+from bqsim_jax.approximate.laplace import refine
 from bqsim_jax.model.terms import Term
 
 
@@ -36,7 +36,7 @@ def each_index(found: Approximation, change: Callable[[Approximation], Approxima
 
 
 def spliced(found: Approximation, place: slice, terms: Sequence[Term], mean: np.ndarray | None = None) -> Approximation:
-    """With these terms in place of some, at this mean or 0, as a start for `settled`. A new `hyper` comes last."""
+    """With these terms in place of some, at this mean or 0, as a start for `refined`. A new `hyper` comes last."""
     old = found.posterior
     new = replace(old, terms=(*old.terms[: place.start], *terms, *old.terms[place.stop :]))
     first, last = (old.span("coefficients", k - 1).stop for k in (place.start, place.stop))
@@ -50,7 +50,14 @@ def spliced(found: Approximation, place: slice, terms: Sequence[Term], mean: np.
     return Approximation(new, gaussians)
 
 
-def settled(found: Approximation) -> Approximation:
+def refined(found: Approximation) -> Approximation:
     """After Newton steps from each Gaussian."""
     posterior, gaussians = found
-    return Approximation(posterior, [laplace(posterior, posterior.direction(each.mean), each) for each in gaussians])
+    return Approximation(posterior, [refine(posterior, each) for each in gaussians])
+
+
+def raised(found: Approximation, rise: float) -> Approximation:
+    """With the leading link this much higher, as a start for `refined`."""
+    blocks = found.posterior.blocks["coefficients"]
+    step = rise * (np.arange(blocks.size) == blocks[0, "link"].start)
+    return found._replace(gaussians=[replace(each, mean=each.mean + step) for each in found.gaussians])

@@ -13,7 +13,7 @@ MOST_ROWS, QUANTILES = 20_000, 25
 
 
 def _some(posterior: Posterior) -> np.ndarray:
-    return posterior.x[:: -(-len(posterior.x) // MOST_ROWS)]
+    return posterior.some(MOST_ROWS).x
 
 
 def around(posterior: Posterior, direction: np.ndarray, centre: float, scale: float) -> Basis:

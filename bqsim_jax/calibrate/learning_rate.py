@@ -1,129 +1,96 @@
 """The default model's loss: a smoothed check loss whose weights are learning rates.
 
 The posterior is exp(-sum(rate_i * loss_i)) times the prior. Its covariance is the inverse of the loss's curvature, and
-its mean's sampling covariance is a sandwich. The two agree when rate_i is the noise density at the quantile over the
-variance of the loss's slope. Both are estimated here from a pilot fit, without the user's seed, so every seed samples
-the same posterior.
+its mean's sampling covariance is a sandwich. The two agree when
+
+    rate_i = weight_i * density / (spread_i * variance of the score * inflation)
+
+where the density is that of the errors at their quantile. The inflation holds what that first-order result leaves out.
 """
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 
-from bqsim_jax.approximate.gaussian import Approximation, Gaussian
-from bqsim_jax.calibrate.residuals import design_effect, residuals
-from bqsim_jax.calibrate.spread import richness, spread
+from bqsim_jax.approximate.robust import weighted_quantile
+from bqsim_jax.calibrate.censoring import completed
+from bqsim_jax.calibrate.clusters import design_effects
+from bqsim_jax.calibrate.noise import Noise
+from bqsim_jax.calibrate.problem import Problem
+from bqsim_jax.calibrate.window import Window, composite, quantile_variance, window_at
 from bqsim_jax.model import constants as c
-from bqsim_jax.model.arrays import Array, namespace
-from bqsim_jax.model.losses import CompositeLoss, Loss, SmoothedCheckLoss
+from bqsim_jax.model.losses import CompositeLoss, SmoothedCheckLoss
 from bqsim_jax.model.posterior import Posterior
-from bqsim_jax.runtime.stages import on_host, stage
 
 
-def weighted_quantile(values: Array, tau: Array, weights: Array) -> Array:
-    """The weighted quantile that a new value falls under with probability tau, or one for each of several."""
-    xp = namespace(values)
-    order = xp.argsort(values)
-    cumulative = xp.cumsum(weights[order])
-    typical = weights @ weights / cumulative[-1]
-    positions = (cumulative - weights[order] / 2 + typical / 2) / (cumulative[-1] + typical)
-    return xp.interp(tau, positions, values[order])
+class Calibration(NamedTuple):
+    """A loss, and the part of the level's sd that smoothing it takes away."""
+
+    loss: SmoothedCheckLoss
+    level_sd: float
 
 
-def quantile_variance(errors: Array, tau: Array, weights: Array) -> Array:
-    """n times that of the sample quantile, from its slope in logit(tau), which is nearly constant in any tail."""
-    xp, last = namespace(errors), np.log(len(errors)) - c.TAIL_STEP
-    logits = xp.clip(xp.log(tau / (1 - tau)), -last, last) + np.array([-c.TAIL_STEP, c.TAIL_STEP])
-    low, high = weighted_quantile(errors, 1 / (1 + xp.exp(-logits)), weights)
-    return ((high - low) / (2 * c.TAIL_STEP)) ** 2 / (tau * (1 - tau))
+def cluster_effects(table: np.ndarray, noise: Noise, tau: float, groups: np.ndarray | None) -> np.ndarray:
+    """The clusters' design effect on the level, and then on each column's slope."""
+    if groups is None or noise.cluster_errors is None:
+        return np.ones(1)
+    below = noise.cluster_errors < weighted_quantile(noise.cluster_errors, tau, noise.weights)
+    rates = noise.weights / noise.spread
+    return design_effects(groups, np.vstack([rates, table.T * rates]), below - below.mean())
 
 
-class Kink(NamedTuple):
-    """A smoothed check loss for standardised errors."""
-
-    centre: Array  # their quantile
-    share: Array  # of them that the window is meant to hold
-    window: Array
-    density: Array  # within the window
-    level: Array  # the tau that puts the loss's minimum at the quantile
-    score: Array
-
-    @classmethod
-    def at(cls, errors: Array, tau: Array, weights: Array, n: Array, least_window: Array) -> "Kink":
-        """The one for this quantile, from errors that count for n rows."""
-        xp, centre, mass = namespace(errors), weighted_quantile(errors, tau, weights), weights / weights.sum()
-        share = xp.clip(c.WINDOW * xp.sqrt(tau * (1 - tau)) / xp.cbrt(n), c.FEWEST_IN_WINDOW / n, c.LARGEST_WINDOW)
-        window, quartile = weighted_quantile(abs(errors := errors - centre), xp.array([share, 0.75]), weights)
-        window = xp.maximum(window, c.NARROWEST_WINDOW * quartile + least_window)
-        density = mass @ xp.clip((1.25 - abs(errors) / window) / 0.5, 0, 1) / (2 * window)
-        below = 0.5 - 0.5 * xp.clip(errors / window, -1, 1)
-        level = xp.clip(mass @ below, 0.25 / n, 1 - 0.25 / n)
-        return cls(centre, share, window, xp.maximum(density, 1 / (n * window)), level, level - below)
-
-    def variance(self, weights: Array) -> Array:
-        """Of the score."""
-        return namespace(weights).maximum(weights @ self.score**2 / weights.sum(), 0.1 * self.level * (1 - self.level))
+def small_sample_factor(noise: Noise, window: Window, design_effect: float) -> float:
+    """The second-order growth of the variance, when the window holds few rows for the parameters."""
+    return 1 + min(c.SECOND_ORDER * noise.leverage.sum() ** 0.5 * design_effect / window.rows, 1)
 
 
-@stage
-def _learn(
-    posterior: Posterior,
-    gaussians: list[Gaussian],
-    given: Loss,
-    counts: Array,
-    groups: np.ndarray | None,
-    least_window: Array,
-    levels: Sequence[Array],
-    *,
-    rich: tuple[int, bool],
-) -> tuple[SmoothedCheckLoss, Array]:
-    xp, tau, weights, n = namespace(counts), given.tau, given.weight * counts, counts.sum()
-    found = [residuals(posterior, each, groups) for each in gaussians]
-    rows_per_draw = 1.0 if groups is None else np.sqrt(len(groups) / (groups.max() + 1))
-    # Weights taken from one direction's residuals alone would favour it over its rivals.
-    spreads = [
-        spread(posterior, posterior.direction(each.mean), own, xp.minimum(weights, 1), rows_per_draw, rich)
-        for each, own in zip(gaussians, found, strict=True)
+def heavy_tail_factor(unsmoothed_variance: float, window: Window) -> float:
+    """In a heavy tail the window leans on its dense side, and claims less variance than the quantile itself has."""
+    return np.cbrt(max(unsmoothed_variance / window.variance / c.HEAVY_TAIL_RATIO, 1))
+
+
+def leverage_factor(posterior: Posterior, noise: Noise) -> np.ndarray:
+    """A rough link can bend to a few rows, which would then pin the index down too firmly."""
+    is_rough = any(term.basis.rough for _, term in posterior.indices)
+    return 1 + is_rough * c.ROUGH_LEVERAGE * np.minimum(noise.leverage, 1)
+
+
+def _smoothed_loss(
+    y: np.ndarray, rate: np.ndarray, spread: np.ndarray, window: Window, others: Sequence[Window]
+) -> SmoothedCheckLoss:
+    """The loss with this window; or, given others, their composite, whose curves keep their distances from it."""
+    parts = y, c.FIXED_SIGMA * rate, window.tau, window.bandwidth * spread
+    if not others:
+        return SmoothedCheckLoss(*parts)
+    kinks = [
+        (other.tau, (other.quantile - window.quantile) / window.bandwidth, other.bandwidth / window.bandwidth)
+        for other in others
     ]
-    scale = xp.exp(sum(log_spread for _, log_spread in spreads) / len(spreads))
-    errors = (found[0].honest - spreads[0][0]) / scale
-    own, *others = (Kink.at(errors, each, weights, n, least_window) for each in (tau, *levels))
-    kink = Kink._make(sum(part) / len(part) for part in zip(*others, strict=True)) if others else own
-    density, variance = kink.density, kink.variance(weights)
-
-    inflation = xp.mean(given.weight**2)
-    if groups is not None:
-        inflation *= design_effect(posterior, gaussians[0], groups, weights / scale, kink.score)
-    inflation *= 1 + xp.minimum(c.SECOND_ORDER * xp.sqrt(found[0].degrees) * inflation / (kink.share * n), 1)
-    smoothed, unsmoothed = own.variance(weights) / own.density**2, quantile_variance(errors, tau, weights)
-    rate = (
-        density / variance / inflation * weights / scale / xp.cbrt(xp.maximum(unsmoothed / smoothed / c.BORROWING, 1))
-    )
-    rough = xp.array([term.basis.rough for _, term in posterior.indices]).any()
-    rate /= 1 + rough * c.LEVERAGE * xp.minimum(found[0].variance * (density / scale) ** 2 / variance, 1)
-    parts = given.y, c.FIXED_SIGMA * rate, own.level, own.window * scale
-    if others:
-        kinks = [(each.level, (each.centre - own.centre) / own.window, each.window / own.window) for each in others]
-        return CompositeLoss(*parts, xp.array(kinks)), 0.0
-    left_over = xp.sqrt(xp.maximum(unsmoothed - smoothed, 0) * inflation / n) * weights.sum() / (weights @ (1 / scale))
-    return SmoothedCheckLoss(*parts), left_over
+    return CompositeLoss(*parts, np.array(kinks))
 
 
-def learn(
-    pilot: Approximation,
-    given: Loss,
-    counts: np.ndarray,
-    groups: np.ndarray | None,
-    least_window: float,
-    levels: Sequence[float] = (),
-) -> tuple[SmoothedCheckLoss, float]:
-    """The loss that a pilot's residuals call for, and the part of the level's sd that it leaves out.
+def calibration(
+    posterior: Posterior, noise: Noise, curve: np.ndarray, tau: float, levels: Sequence[float], problem: Problem
+) -> Calibration:
+    """For the tau quantile, of which `curve` is a guess. With `levels`, the loss is their composite."""
+    latent, counts = completed(curve, tau, problem.y, problem.limits)
+    weights, n = problem.weights * counts, counts.sum()
+    own, *others = (window_at(noise.errors, level, weights, n, problem.least_bandwidth) for level in (tau, *levels))
+    window = composite(others, weights) if others else own
+    unsmoothed_variance = quantile_variance(noise.errors, tau, weights)
 
-    With `levels` it is their composite. Its rate follows from their summed score, so a row counts once.
-    """
-    posterior, gaussians = pilot
-    rich = richness(posterior, posterior.direction(gaussians[0].mean), np.minimum(given.weight * counts, 1))
-    with nullcontext() if groups is None else on_host():  # clusters have no fixed shapes
-        return _learn(posterior, gaussians, given, counts, groups, least_window, levels, rich=rich)
+    # The rate suits the direction that clusters and weights affect least. The sandwich then corrects the others.
+    kish = np.mean(problem.weights**2)
+    design_effect = kish * cluster_effects(posterior.table, noise, tau, problem.groups)
+    of_level, least_design_effect = design_effect[0], design_effect.min()
+    small_sample = small_sample_factor(noise, window, least_design_effect)
+    heavy_tail = heavy_tail_factor(unsmoothed_variance, own)
+    inflation = least_design_effect * small_sample * heavy_tail * leverage_factor(posterior, noise)
+    rate = weights * window.density / (noise.spread * window.score_variance * inflation)
+
+    reach = c.FURTHEST_RESIDUAL * own.bandwidth * noise.spread
+    y = np.clip(latent, curve - reach, curve + reach) - problem.offset(tau)
+    level_variance = max(unsmoothed_variance - own.variance, 0) * of_level * small_sample / n
+    level_sd = level_variance**0.5 / np.average(1 / noise.spread, weights=weights)
+    return Calibration(_smoothed_loss(y, rate, noise.spread, own, others), level_sd)

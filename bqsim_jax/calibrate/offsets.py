@@ -11,11 +11,14 @@ from typing import cast
 import numpy as np
 
 from bqsim_jax.approximate.gaussian import Approximation, square_root
-from bqsim_jax.calibrate.learning_rate import Kink, quantile_variance, weighted_quantile
-from bqsim_jax.calibrate.residuals import design_effect, residuals
+from bqsim_jax.approximate.robust import weighted_quantile
+from bqsim_jax.calibrate.clusters import design_effects
+from bqsim_jax.calibrate.residuals import residuals
 from bqsim_jax.calibrate.smoothness import matched_variance
+from bqsim_jax.calibrate.spread import along_link
+from bqsim_jax.calibrate.window import quantile_variance, window_at
 from bqsim_jax.model import constants as c
-from bqsim_jax.model.link import abscissae, spline
+from bqsim_jax.model.link import abscissae, spline_basis
 from bqsim_jax.model.losses import SmoothedCheckLoss
 from bqsim_jax.model.smooths import shapes
 
@@ -47,17 +50,14 @@ def draw_offsets(
     They are sorted along tau, so that no two curves of a draw cross (Chernozhukov, Fernández-Val and Galichon, 2010).
     """
     (posterior, (gaussian, *_)), size = pilot, c.OFFSET_SIZE
-    loss, found = cast(SmoothedCheckLoss, posterior.loss), residuals(posterior, gaussian, groups)
-    basis = spline(np.eye(size), np.broadcast_to(places, (size, len(places)))).T
-    bends = np.diff(np.eye(size), axis=0)
-    log_scale = np.log(loss.bandwidth)
-    spread = np.exp(np.linalg.solve(basis.T @ basis + 0.1 * bends.T @ bends, basis.T @ log_scale))
+    loss, found = cast(SmoothedCheckLoss, posterior.loss), residuals(posterior, gaussian)
+    basis, spread = spline_basis(places, size), along_link(places, loss.bandwidth)
     scale, weights = basis @ spread, loss.weight * loss.bandwidth
-    errors, weights = (loss.y - fitted + found.honest - found.own) / scale, weights / weights.mean()
+    errors, weights = (loss.y - fitted + found.studentised - found.in_sample) / scale, weights / weights.mean()
 
     score, curvature = loss.expected_derivatives(fitted, found.variance)
     n = len(errors) / np.mean(weights**2)
-    n /= 1 if groups is None else design_effect(posterior, gaussian, groups, loss.weight, score)
+    n /= 1 if groups is None else design_effects(groups, loss.weight[None], score)[0]
     shared = np.average(score**2, weights=weights) / np.average(curvature * scale, weights=weights) ** 2
 
     # The departure's shapes, made orthogonal over the rows to each other and to the level.
@@ -77,10 +77,9 @@ def draw_offsets(
     for k, tau in enumerate(levels):
         departure = np.zeros(SHAPES)
         for _ in range(STEPS):
-            kink = Kink.at(errors - design @ departure, inner(tau, len(errors)), weights, len(errors), least_window)
-            variance = kink.variance(weights) / kink.density**2
-            variance = max(variance - shared, c.OWN_SHARE * variance) / n
-            aim = departure + weights * kink.score @ design / len(errors) / kink.density / sizes
+            window = window_at(errors - design @ departure, inner(tau, len(errors)), weights, len(errors), least_window)
+            variance = max(window.variance - shared, c.OWN_SHARE * window.variance) / n
+            aim = departure + weights * window.score @ design / len(errors) / window.density / sizes
             grid = variance / sizes[-1] * np.geomspace(c.LEAST_SEEN, 1e6, 40)
             seen = matched_variance(sizes / variance, aim * sizes / variance, grid, 0 * grid) * sizes / variance
             departure = aim * seen / (1 + seen)

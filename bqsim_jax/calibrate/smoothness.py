@@ -6,7 +6,7 @@ import numpy as np
 
 from bqsim_jax.approximate import direction, warps
 from bqsim_jax.approximate.gaussian import Approximation, Quadratic, expand
-from bqsim_jax.approximate.rearrange import settled, spliced
+from bqsim_jax.approximate.rearrange import refined, spliced
 from bqsim_jax.model import constants as c
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.smooths import WIDTH, Smooths
@@ -25,7 +25,7 @@ def whole(posterior: Posterior, columns: list[int]) -> Smooths:
     Each has mean 0 over the rows. Where its column stands in another term too, it has no straight-line part either.
     """
     table, count = posterior.table, len(columns)
-    some, axes = table[:: -(-len(table) // MOST_ROWS)], []
+    some, axes = posterior.some(MOST_ROWS).table, []
     for j in columns:
         axes.append([table[:, j].min(), table[:, j].max(), *(warps.johnson(some[:, j]) or (0.0, UNWARPED))])
     loadings, ones = np.zeros((count, SHAPES, count, WIDTH)), np.ones(count)
@@ -120,4 +120,4 @@ def relearn(found: Approximation, full: Smooths, asked: tuple[int, ...], earlier
     end = len(found.posterior.terms)
     if not len(kept) and not found.posterior.smooths:
         return found
-    return settled(spliced(found, slice(end - bool(found.posterior.smooths), end), [term][: len(kept)], means[kept]))
+    return refined(spliced(found, slice(end - bool(found.posterior.smooths), end), [term][: len(kept)], means[kept]))

@@ -1,5 +1,6 @@
 """Terms beyond one index: which are wanted, and projection pursuit (Friedman and Stuetzle, 1981) for more indices."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,12 +8,16 @@ import numpy as np
 
 from bqsim_jax.approximate import domain, warps
 from bqsim_jax.approximate.gaussian import Approximation
-from bqsim_jax.approximate.multistart import settle
-from bqsim_jax.approximate.rearrange import led_by, settled, spliced
+from bqsim_jax.approximate.multistart import best_distinct, in_suitable_bases
+from bqsim_jax.approximate.rearrange import refined, spliced
+from bqsim_jax.approximate.robust import mid_ranks
 from bqsim_jax.approximate.search import SAME_COSINE, search
+from bqsim_jax.calibrate import smoothness
+from bqsim_jax.calibrate.clusters import left_out_fit
 from bqsim_jax.calibrate.residuals import residuals
 from bqsim_jax.model import constants as c
 from bqsim_jax.model.index import normalise
+from bqsim_jax.model.posterior import Posterior
 
 CANDIDATES = 2
 ROOM = 1.15  # in a new index's interval, for its direction to move
@@ -38,7 +43,10 @@ class Structure(NamedTuple):
 def left_out_loss(found: Approximation, groups: np.ndarray | None) -> float:
     """Minus the log likelihood of each row, or cluster, had it been left out."""
     posterior, best = found.posterior, found.gaussians[0]
-    fitted = posterior.loss.y - residuals(posterior, best, groups).left_out
+    if groups is None:
+        fitted = posterior.loss.y - residuals(posterior, best).left_out
+    else:
+        fitted = left_out_fit(posterior, best, groups)
     return float(posterior.loss.value(fitted) @ posterior.loss.weight / best.sigma)
 
 
@@ -50,7 +58,7 @@ def _with_index(found: Approximation, start: np.ndarray, largest_basis: int) -> 
     alone = alone.with_index(basis=warps.of_rows(alone, start))
     basis = domain.cover(alone, start[None], min(domain.SIZES[0], largest_basis), False)
     term = replace(term, basis=replace(basis, half_width=ROOM * basis.half_width))
-    return settled(settled(spliced(found, slice(number + 1, number + 1), [term], np.r_[start, np.zeros(basis.size)])))
+    return refined(refined(spliced(found, slice(number + 1, number + 1), [term], np.r_[start, np.zeros(basis.size)])))
 
 
 def _distinct(found: Approximation) -> bool:
@@ -66,16 +74,57 @@ def add_index(found: Approximation, allowed: range, groups: np.ndarray | None, l
     posterior, count, p = found.posterior, len(found.posterior.indices), len(found.posterior.index.inputs)
     if count >= min(allowed[-1], p):
         return None
-    loss, residual = posterior.loss, residuals(posterior, found.gaussians[0], None).own
+    loss, residual = posterior.loss, residuals(posterior, found.gaussians[0]).in_sample
     weight = loss.weight / loss.weight.mean()
-    starts = search(posterior.x, residual / (residual.std() + 1e-300), posterior.z[:, :0], weight, loss.tau, False)
+    starts = search(
+        posterior.x, 12**0.5 * (mid_ranks(residual, weight) - 0.5), posterior.z[:, :0], weight, loss.tau, False
+    )
     directions = normalise(starts.directions[:CANDIDATES], posterior.index.gram)
     tried = [_with_index(found, start, largest) for start in directions]
     repeats, after, best = min((not _distinct(each), left_out_loss(each, groups), k) for k, each in enumerate(tried))
     gain = left_out_loss(found, groups) - after
     if count >= allowed[0] and (repeats or gain < c.INDEX_GAIN + c.INDEX_GAIN_EACH * p):
         return None
-    found = tried[best]
-    for k, _ in found.posterior.indices:  # their directions have moved
-        found = led_by(settle(led_by(found, k), largest), k)
-    return found
+    return in_suitable_bases(tried[best], largest)  # the directions have moved
+
+
+def with_asked_curves(posterior: Posterior, structure: Structure) -> Posterior:
+    """With the broadest shapes of the smooth terms that the user has named."""
+    if not structure.smooth:
+        return posterior
+    curves = smoothness.first_guess(smoothness.whole(posterior, list(structure.smooth)))
+    return replace(posterior, terms=(*posterior.terms, curves))
+
+
+def _with_curves(fit: Approximation, structure: Structure, earlier: dict[int, float]) -> Approximation:
+    """With each curve's variance chosen afresh."""
+    columns = structure.curved(fit.posterior.x, fit.posterior.loss.y)
+    if not columns:
+        return fit
+    return best_distinct(*smoothness.relearn(fit, smoothness.whole(fit.posterior, columns), structure.smooth, earlier))
+
+
+def grown(
+    fit: Approximation,
+    structure: Structure,
+    groups: np.ndarray | None,
+    largest_basis: int,
+    recalibrated: Callable[[Approximation], Approximation],
+) -> Approximation:
+    """With curves and indices added for as long as they pay. Each gain sharpens the noise, and so may reveal more."""
+    for _ in range(c.MOST_GROWTH + structure.indices[0]):
+        before, fit = fit, _with_curves(fit, structure, {})
+        if fit is before or left_out_loss(before, groups) - left_out_loss(fit, groups) < c.LARGE_GAIN:
+            if (larger := add_index(fit, structure.indices, groups, largest_basis)) is None:
+                break
+            fit = larger
+        fit = recalibrated(fit)
+    return fit
+
+
+def adapted(fit: Approximation, structure: Structure, groups: np.ndarray | None, largest_basis: int) -> Approximation:
+    """The centre's terms at another tau: the curves' variances may drift, and one more index may be added."""
+    smooths = fit.posterior.smooths
+    earlier = dict(zip(smooths.columns.tolist(), smooths.variances, strict=True)) if smooths else {}
+    fit = _with_curves(fit, structure, earlier)
+    return add_index(fit, structure.indices, groups, largest_basis) or fit

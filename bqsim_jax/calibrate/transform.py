@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from bqsim_jax.approximate.search import MOST_ROWS, search
+from bqsim_jax.data.ordering import subsample
+from bqsim_jax.data.outliers import stray_limits
 from bqsim_jax.data.scaling import TRANSFORMS
 from bqsim_jax.model.constants import (
     CENSORED_SHARE,
@@ -51,10 +53,11 @@ def choose_transform(
 
     The `curved` columns have their own curves too.
     """
-    if y.min() < 0 or y.max() < NARROW_RANGE * y.min():
+    lowest, highest = stray_limits(y)
+    if y.min() < 0 or highest < NARROW_RANGE * lowest:
         return None
     names = [name for name in TRANSFORMS if name != "log" or y.min() > 0]
-    some = np.random.default_rng(0).permutation(len(y))[:MOST_ROWS]
+    some = subsample(np.column_stack([x, y]), MOST_ROWS)
     x, y, weights, censored = x[some], y[some], weights[some], censored[some]
     ranks = np.searchsorted(np.sort(y), y) / len(y)
     if not ranks.any():
@@ -64,7 +67,7 @@ def choose_transform(
         index = x @ search(x, left / (left.std() + 1e-300), x[:, :0], weights, 0.5, False).directions[0]
         hats = _hats(axes := np.vstack([axes, index]))
         left = ranks - hats @ (_smoother(hats, weights) @ ranks)
-    kept = (hats @ (_smoother(hats, weights) @ censored) < CENSORED_SHARE) & ~censored & (y > 0)
+    kept = (hats @ (_smoother(hats, weights) @ censored) < CENSORED_SHARE) & ~censored & (y > 0) & (y <= highest)
     if len(np.unique(y[kept])) < PIECES:
         return None
     hats, y, weights, scores = _hats(axes[:, kept]), y[kept], weights[kept], []

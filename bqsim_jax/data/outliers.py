@@ -4,7 +4,8 @@ import numpy as np
 
 # The fences lie this many times as far from the median as nine tenths of the other values: 4.9 sds, for a normal.
 FENCE = 3.0
-# Stray cells make up at most this share of a column, and are at least this many times as far out as the next value.
+# Stray cells make up at most this share of the values that differ from the median, and are at least this many times
+# as far out as the next value.
 STRAY_SHARE, STRAY_RATIO = 0.05, 3.0
 # A Pareto tail like that of the values below would leave so wide a gap with at most this chance.
 STRAY_CHANCE = 1e-3
@@ -36,12 +37,13 @@ def stray_limits(column: np.ndarray) -> tuple[float, float]:
     """The least and the greatest value that is no stray. A stray lies beyond a gap that the tail does not explain."""
     ordered, n = np.sort(column), len(column)
     distances = np.abs(column - (ordered[(n - 1) // 2] + ordered[n // 2]) / 2)
-    furthest = np.sort(distances)[-1 - max(1, int(STRAY_SHARE * n)) :]
+    most = max(1, int(STRAY_SHARE * np.count_nonzero(distances)))
+    furthest = np.sort(distances)[-1 - most :]
     if np.all(furthest[1:] <= STRAY_RATIO * furthest[:-1]):  # as in nearly every column
         return ordered[0], ordered[-1]
     distinct, counts = (each[::-1] for each in np.unique(distances[distances > 0], return_counts=True))
     logs, beyond = np.log(distinct), np.cumsum(counts)
-    few = beyond[:-1] <= max(1, STRAY_SHARE * len(column))
+    few = beyond[:-1] <= most
     for last in np.flatnonzero(few & (-np.diff(logs) > np.log(STRAY_RATIO)))[::-1]:
         below = np.repeat(logs, counts)[beyond[last] :]
         tails = below[:11], below[: 1 + max(10, len(below) // 8)]

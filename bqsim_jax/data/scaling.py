@@ -51,7 +51,7 @@ class Scaling:
     floor: float | None = None  # quantiles stop here, in the response's own units ...
     ceiling: float | None = None  # ... and here
     knee: float | None = None  # below this transformed value quantiles decay exponentially, and so stay positive
-    limits: np.ndarray | None = None  # (2, p + q + 1): cells of x, z and y beyond these are strays
+    limits: np.ndarray | None = None  # (2, p + q + 1): cells of x, z and y beyond these are taken to be false
 
     @classmethod
     def of(cls, x: np.ndarray, y: np.ndarray, z: np.ndarray | None = None) -> "Scaling":
@@ -78,7 +78,7 @@ class Scaling:
         return _standardise(columns, np.r_[self.x_mean, self.z_mean], self.column_sd)
 
     def tamed(self, values: np.ndarray, columns: slice | int) -> np.ndarray:
-        """Some of the raw columns of x, z and y, with any stray cell moved to the end of the other values."""
+        """Some of the raw columns of x, z and y, with the nearest true value standing in for a false one."""
         return values if self.limits is None else np.clip(values, *self.limits[:, columns])
 
     def standardise_y(self, y: np.ndarray) -> np.ndarray:

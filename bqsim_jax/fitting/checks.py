@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from bqsim_jax.approximate.robust import weighted_quantile
+from bqsim_jax.data.ordering import GOLDEN_RATIO, projection, subsample
 from bqsim_jax.fitting.task import Task
+from bqsim_jax.model.losses import check_loss
 
 # A finding would arise by chance at most this often, ...
 CHANCE = 0.01
@@ -19,9 +22,19 @@ SORTED_SHARE = 0.85
 # A second index is sought among this many directions, with this many steps over 4 sds.
 DIRECTIONS, STEPS = 60, 8
 MOST_ROWS = 20_000
+# An answer is wrong if its check loss is this many times a constant's, or it leaves the responses by this many ranges.
+MOST_LOSS, MOST_OVERSHOOT = 1.5, 0.75
 
 
-def _second_index(x: np.ndarray, residual: np.ndarray, score: np.ndarray) -> np.ndarray:
+def _halves(x: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+    """A half for each row, as True or False. Equal rows, and the rows of a cluster, share one."""
+    keys = projection(x)
+    if groups is not None:
+        keys = np.bincount(groups, keys)[groups]
+    return np.unique(keys, return_inverse=True)[1] * GOLDEN_RATIO % 1 < 0.5
+
+
+def _second_index(x: np.ndarray, residual: np.ndarray, score: np.ndarray, halves: np.ndarray) -> np.ndarray:
     """Projection pursuit: what the best step function of one more index says of each row's residual.
 
     Each half of the rows takes the other's function, so that chance leaves no pattern.
@@ -30,15 +43,15 @@ def _second_index(x: np.ndarray, residual: np.ndarray, score: np.ndarray) -> np.
     white, found = np.clip(x @ (vectors / np.sqrt(np.maximum(variances, 0) + 0.05)), -3, 3), np.empty(len(x))
     signal = 12**0.5 * np.argsort(np.argsort(residual)) / len(x) - score / (2 * score.std() + 1e-3)
     random = np.random.default_rng(0).standard_normal((DIRECTIONS, x.shape[1]))
-    for half in (0, 1):
-        rows, own = white[half::2], signal[half::2] - signal[half::2].mean()
+    for half in (halves, ~halves):
+        rows, own = white[half], signal[half] - signal[half].mean()
         directions = np.r_[random, np.linalg.eigh(rows.T * own @ rows)[1].T[[0, -1]]]  # with principal Hessian ones
         steps = (STEPS / 2 + STEPS / 4 * white @ directions.T / np.linalg.norm(directions, axis=1)).astype(int)
         steps = np.clip(steps, 0, STEPS - 1) + STEPS * np.arange(len(directions))
-        cells, size = steps[half::2].ravel(), STEPS * len(directions)
+        cells, size = steps[half].ravel(), STEPS * len(directions)
         sums, counts = (np.bincount(cells, each, size) for each in (own.repeat(len(directions)), None))
         best = np.argmax(np.reshape(sums**2 / (counts + 2), (-1, STEPS)).sum(axis=1))
-        found[1 - half :: 2] = (sums / (counts + 2))[steps[1 - half :: 2, best]]
+        found[~half] = (sums / (counts + 2))[steps[~half, best]]
     return found
 
 
@@ -61,15 +74,17 @@ def _stretches(axis: np.ndarray, score: np.ndarray, weight: np.ndarray, groups: 
 
 
 def _shares(task: Task, index: np.ndarray, residual: np.ndarray, score: np.ndarray, rows: np.ndarray) -> dict[str, Any]:
-    rows = rows[:: -(-len(rows) // MOST_ROWS)]
+    rows = rows[subsample(task.table[rows], MOST_ROWS)]
     weight, groups = task.row_weights[rows], None if task.groups is None else task.groups[rows]
     axes = {"the index": index[rows]}
     skipped = task.x.shape[1] == 1  # that predictor is the index
     axes |= {
         repr(name): column for name, column in list(zip(task.column_names, task.table[rows].T, strict=True))[skipped:]
     }
-    if 1 < task.x.shape[1] < len(rows) / 10:
-        axes["a second combination of the predictors"] = _second_index(task.x[rows], residual[rows], score[rows])
+    halves = _halves(task.x[rows], groups)
+    if 1 < task.x.shape[1] < len(rows) / 10 and not halves.all():
+        second = _second_index(task.x[rows], residual[rows], score[rows], halves)
+        axes["a second combination of the predictors"] = second
     found = {name: _stretches(axis, score[rows], weight, groups, task.tau) for name, axis in axes.items()}
     limit, least = NormalDist().inv_cdf(1 - CHANCE / len(axes)), SHARE_ERROR * np.sqrt(task.tau * (1 - task.tau))
     failing = [name for name, (deviate, error) in found.items() if deviate > limit and abs(error) > least]
@@ -102,3 +117,18 @@ def check(task: Task, index: np.ndarray, fitted: np.ndarray) -> dict[str, Any]:
     score = inside * ((residual < 0) - task.tau)
     rows = np.flatnonzero(inside) if inside.sum() > 1 else np.arange(len(fitted))
     return _shares(task, index, residual, score, rows) | _neighbours(task, score)
+
+
+def of_answer(task: Task, fitted: np.ndarray) -> dict[str, Any]:
+    """The last check, in the response's own units: the curve must stay near the responses, and rival a constant."""
+    y, weights = task.y, task.row_weights
+    if task.extras.limits is not None:
+        fitted = np.clip(fitted, *task.limits)
+    if task.scaling is not None:
+        y, fitted = task.scaling.restore_y(y), task.scaling.restore_y(fitted)
+    constant = weighted_quantile(task.y, task.tau, weights)
+    constant = constant if task.scaling is None else task.scaling.restore_y(constant)
+    own, of_constant = (check_loss(y - curve, task.tau) @ weights for curve in (fitted, constant))
+    overshoot = max(fitted.max() - y.max(), y.min() - fitted.min(), 0) / np.ptp(y)
+    loss = own / max(of_constant, 1e-9 * own, 1e-300)
+    return {"passes": bool(loss <= MOST_LOSS and overshoot <= MOST_OVERSHOOT), "loss": loss, "overshoot": overshoot}

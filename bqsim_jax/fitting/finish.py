@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from bqsim_jax.approximate.gaussian import Approximation
+from bqsim_jax.calibrate.estimator import Shift
 from bqsim_jax.calibrate.offsets import draw_offsets
-from bqsim_jax.calibrate.rounds import Level
 from bqsim_jax.data.ties import at_limits
 from bqsim_jax.fitting import checks, monotone, notes
+from bqsim_jax.fitting.corrections import corrected
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.model.arrays import Named
@@ -38,7 +39,7 @@ FAR = 1e300  # files hold no infinity
 
 def _gain_over_flat(posterior: Posterior, draws: Draws) -> float:
     """The mean log likelihood of the draws, less that of the best flat link."""
-    some = posterior.take(slice(None, None, -(-len(posterior.table) // CURVE_ROWS)))
+    some = posterior.some(CURVE_ROWS)
     loss, weight = some.loss, some.loss.weight * posterior.loss.weight.sum() / some.loss.weight.sum()
     link, *others = draws.parts(some.table, -(-draws.count // CURVE_DRAWS))
     rest = sum(part.mean(axis=0) for part in others)
@@ -87,9 +88,10 @@ def _describe(posterior: Posterior, draws: Draws) -> dict[str, Any]:
 
 
 def finish(
-    tasks: Sequence[Task], model: Model, output: Output, pilot: Approximation, level: Level, rng: np.random.Generator
+    tasks: Sequence[Task], model: Model, output: Output, pilot: Approximation, level: Shift, rng: np.random.Generator
 ) -> list[Draws]:
     """Turn a sampler's output into Draws for each task that it serves."""
+    output = corrected(tasks[0], output, pilot.posterior.index.basis, level.borrowed)
     (posterior, values, stats, info, own_notes), family = output, tasks[0].family.taus
     table, shape, shared = posterior.table, values["sigma"].shape, isinstance(posterior.loss, CompositeLoss)
 
@@ -123,11 +125,13 @@ def finish(
             fitted = _mean_over_draws(table, base, draws_of(own, level.mean).quantile)
         if number % stride == stride // 2:
             info["checks"] = checks.check(task, task.x @ info["modes"][0]["direction"], fitted)
+        info["answer"] = checks.of_answer(task, fitted)
+        info["converged"] &= info["answer"]["passes"]
         if task.extras.limits is not None:
             info |= _identified_range(task, fitted)
         if posterior.sigma_prior is None or (task.scaling and task.scaling.transform):
             law = _derived_sigma(task, model, fitted)
             own["sigma"] = law.scale / rng.gamma(law.shape, size=shape)
-        found.append(draws_of(own, rng.normal(*level, shape)))
+        found.append(draws_of(own, rng.normal(level.mean, level.sd, shape)))
         info["notes"] = notes.collect(task, model, found[-1], own_notes)
     return found

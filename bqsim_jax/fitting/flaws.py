@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bqsim_jax.calibrate.strays import agrees
 from bqsim_jax.data.checks import counted, listing, name_rows
 from bqsim_jax.data.outliers import stray_limits
 from bqsim_jax.data.scaling import Scaling
@@ -16,11 +17,16 @@ def stray_cells(
     scaling: Scaling, columns: Sequence[np.ndarray], names: Sequence[str], rows: Any
 ) -> Iterator[tuple[str, str]]:
     """A note for each of the columns, of which the response is the last, that has any."""
+    *predictors, y = columns
     for j, (column, name) in enumerate(zip(columns, names, strict=True)):
-        low, high = stray_limits(column) if scaling.limits is None else scaling.limits[:, j]
-        if (stray := (column < low) | (column > high)).any():
+        is_response = j == len(predictors)
+        low, high = stray_limits(column) if scaling.limits is None or is_response else scaling.limits[:, j]
+        stray = (column < low) | (column > high)
+        if is_response and stray.any():  # one that the predictors explain is no code
+            stray &= ~agrees(scaling.tamed(np.column_stack(predictors), slice(-1)), y, np.ones(len(y), bool))
+        if stray.any():
             values = listing((f"{value:.10g}" for value in np.unique(column[stray])), quote=False)
-            action = "The fit gives it next to no weight" if j < len(columns) - 1 else "It counts only as a far value"
+            action = "The fit takes it as it is" if is_response else "Its row fits badly, and is given no weight"
             action = "It can rule a fit of the paper's model" if scaling.limits is None else action
             yield (
                 "stray_cells",

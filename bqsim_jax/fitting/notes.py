@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bqsim_jax.data.checks import counted
+from bqsim_jax.data.checks import counted, listing
 from bqsim_jax.data.ties import at_limits
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.task import Task
@@ -141,9 +141,31 @@ def _about_posterior(draws: Draws) -> Iterator[tuple[str, str]]:
         )
 
 
+def _about_clumps(task: Task, draws: Draws) -> Iterator[tuple[str, str]]:
+    if gaps := draws.posterior.index.gaps:
+        names = listing(task.column_names[j] for j in np.flatnonzero(gaps.precision))
+        yield (
+            "clumps",
+            f"The index is split into clumps by {names}, and each clump has a curve of its own. Predictions and "
+            "effects hold. The data cannot fix the gap, so it is held at its estimate: do not rely on the index's "
+            "intervals. For one curve with a step, move the column to linear=.",
+        )
+
+
+def _about_answer(answer: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if not answer["passes"]:
+        yield (
+            "wrong_answer",
+            f"The fitted curve cannot be right: its check loss is {answer['loss']:.2g} times a constant's, and it "
+            f"leaves the responses by {answer['overshoot']:.2g} times their range. So the fit does not count as "
+            "converged. Use a tau nearer 0.5, or take the log of a skewed response or predictor.",
+        )
+
+
 def collect(task: Task, model: Model, draws: Draws, own: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
     """Every note that applies, as a code and a message. The sampler's own come first."""
-    found = [*own, *task.notes, *about_data(task), *_about_basis(draws)]
+    found = [*own, *_about_answer(draws.info["answer"]), *task.notes, *about_data(task), *_about_basis(draws)]
+    found += _about_clumps(task, draws)
     if not _few_rows(task):  # which would be the cause of all else
         found += [*_about_posterior(draws), *(_about_residuals(draws.info, model) if "checks" in draws.info else ())]
     return [{"code": code, "message": message} for code, message in found]

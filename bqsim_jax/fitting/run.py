@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from bqsim_jax.approximate.gaussian import Approximation
-from bqsim_jax.calibrate.rounds import Level
+from bqsim_jax.calibrate.estimator import Shift
 from bqsim_jax.data.extras import Extras
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.draws import Draws
@@ -48,7 +48,7 @@ def _by_population(task: Task, settings: Settings, end: Callable[..., Result], d
     output = yield from run(task.posterior(settings.model), padded, settings, rng)
     if output is None:
         return (yield from _by_chains(task, settings, end, driver))
-    return end(output, Approximation(output.posterior, []), Level(), last)
+    return end(output, Approximation(output.posterior, []), Shift(), last)
 
 
 def suits_population(task: Task, settings: Settings) -> bool:

@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from bqsim_jax.calibrate.strays import believed_limits
 from bqsim_jax.calibrate.transform import choose_transform
 from bqsim_jax.data.checks import name_rows
 from bqsim_jax.data.extras import Extras
-from bqsim_jax.data.outliers import fences, stray_limits
+from bqsim_jax.data.outliers import fences
 from bqsim_jax.data.scaling import TRANSFORMS, Scaling
 from bqsim_jax.data.ties import at_limits, point_masses
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.task import Family, Task, structure_of
 from bqsim_jax.model.spec import Model
+
+FALSE_ROW_WEIGHT = 1e-12  # of a row with a false cell
 
 
 def _winsorised_moments(columns: Iterable[np.ndarray]) -> np.ndarray:
@@ -42,12 +45,12 @@ def scaling_for(
         )
     if not model.calibrated:
         return replace(Scaling.of(x, TRANSFORMS[transform][0](y), z), transform=transform)
-    columns = [np.ascontiguousarray(column) for column in (*x.T, *z.T, y)]
-    limits = np.transpose([stray_limits(column) for column in columns])
-    *others, usual = (
-        column[(column >= low) & (column <= high)] for column, low, high in zip(columns, *limits, strict=True)
+    limits = believed_limits(np.hstack([x, z]), y)
+    believed = (
+        column[(column >= low) & (column <= high)]
+        for column, low, high in zip((*x.T, *z.T), *limits[:, :-1], strict=True)
     )
-    (mean, sd), p, (floor, ceiling) = _winsorised_moments(others), x.shape[1], point_masses(usual)
+    (mean, sd), p, (floor, ceiling) = _winsorised_moments(believed), x.shape[1], point_masses(y)
     scaling = Scaling(mean[:p], sd[:p], mean[p:], sd[p:], 0.0, 1.0, limits=limits)
     below, above = at_limits(y, (None, None) if extras.limits is None else tuple(extras.limits))
     floor, ceiling = None if below.any() else floor, None if above.any() else ceiling  # the response goes on there
@@ -57,25 +60,12 @@ def scaling_for(
         curved, indices = structure_of(model, extras).curved(plain.x, y), 1 + (model.indices != 1)
         stuck = (y == floor) | (y == ceiling) | below | above
         transform = choose_transform(plain.table, plain.y, plain.row_weights, stuck, curved, indices)
-    modelled = TRANSFORMS[transform][0](usual)
+    modelled = TRANSFORMS[transform][0](y)
     (y_mean,), (y_sd,) = _winsorised_moments([modelled])
-    signed = model.transform is None or usual.min() < 0 or below.any()
-    knee = None if signed or transform == "log" or usual.min() == 0 else modelled.min() / 2
-    floor = 0.0 if not signed and usual.min() == 0 else floor
+    signed = model.transform is None or y.min() < 0 or below.any()
+    knee = None if signed or transform == "log" or y.min() == 0 else modelled.min() / 2
+    floor = 0.0 if not signed and y.min() == 0 else floor
     return replace(scaling, y_mean=y_mean, y_sd=y_sd, transform=transform, floor=floor, ceiling=ceiling, knee=knee)
-
-
-def _bounded_influence(scaling: Scaling, x: np.ndarray, z: np.ndarray, smooth_only: int) -> np.ndarray:
-    """Mallows weights, for the rows with a stray cell and for those far out in a linear term."""
-    weights, centres = np.ones(len(x)), np.r_[scaling.x_mean, scaling.z_mean]
-    for j, column in enumerate(map(np.ascontiguousarray, [*x.T, *z.T])):
-        held = scaling.tamed(column, j)
-        linear = x.shape[1] <= j < len(centres) - smooth_only
-        stray, held = held != column, np.clip(held, *fences(held)) if linear else held
-        far = np.flatnonzero(held != column)
-        excess = np.abs(column[far] - held[far]) / (np.abs(held[far] - centres[j]) + scaling.column_sd[j])
-        weights[far] = np.minimum(weights[far], np.maximum((1 + excess) ** -(1 + stray[far]), 1e-12))
-    return weights
 
 
 def tasks_of(
@@ -92,10 +82,11 @@ def tasks_of(
 ) -> list[Task]:
     """What it takes to fit raw data at each tau. `labels` are further fields of the tasks."""
     p = x.shape[1]
-    if scaling.limits is not None:
-        weights = _bounded_influence(scaling, x, z, extras.smooth_only) * (1 if weights is None else weights)
+    tamed_x, tamed_z = scaling.tamed(x, slice(p)), scaling.tamed(z, slice(p, -1))
+    if (false := (tamed_x != x).any(axis=1) | (tamed_z != z).any(axis=1)).any():
+        weights = np.where(false, FALSE_ROW_WEIGHT, 1) * (1 if weights is None else weights)
         weights /= weights.mean()
-    x, z = scaling.standardise_x(scaling.tamed(x, slice(p))), scaling.standardise_z(scaling.tamed(z, slice(p, -1)))
+    x, z = scaling.standardise_x(tamed_x), scaling.standardise_z(tamed_z)
     y, labels = scaling.standardise_y(y), dict[str, Any](extras=extras, family=Family(tuple(taus))) | labels
     return [
         Task(x, y, tau, seed, z if z.shape[1] else None, weights, groups, scaling=scaling, **labels) for tau in taus

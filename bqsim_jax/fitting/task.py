@@ -2,22 +2,22 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from threading import Lock
 
 import numpy as np
 
 from bqsim_jax.approximate.gaussian import Approximation
 from bqsim_jax.approximate.multistart import approximate
+from bqsim_jax.calibrate.estimator import Centre, Shift, fit_centre, fit_quantile
 from bqsim_jax.calibrate.offsets import composite_levels
-from bqsim_jax.calibrate.rounds import Level, Problem, calibrate
+from bqsim_jax.calibrate.problem import Problem
 from bqsim_jax.calibrate.structure import Structure
 from bqsim_jax.data.extras import Extras
+from bqsim_jax.data.ordering import canonical_order
 from bqsim_jax.data.scaling import Scaling
-from bqsim_jax.data.ties import Limits, point_masses, untied
+from bqsim_jax.data.ties import Limits, at_limits, point_masses, untied
 from bqsim_jax.model.constants import MOST_INDICES
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.spec import Model, build
-from bqsim_jax.runtime.stages import on_host
 from bqsim_jax.samplers.settings import Settings
 
 
@@ -32,8 +32,7 @@ class Family:
     """What the tasks of one data set have in common."""
 
     taus: tuple[float, ...] = ()
-    medians: dict[Settings, tuple[Approximation, Level]] = field(default_factory=dict)
-    lock: Lock = field(default_factory=Lock)
+    centres: dict[Settings, Centre] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -75,10 +74,17 @@ class Task:
         """Kish's count of equally weighted rows."""
         return float(self.row_weights.sum() ** 2 / (self.row_weights @ self.row_weights))
 
-    @property
+    @cached_property
+    def order(self) -> np.ndarray:
+        """The rows in an order that their values fix."""
+        return canonical_order(self.table, self.y, self.row_weights)
+
+    @cached_property
     def untied(self) -> np.ndarray:
         """y with its ties broken, but for those at a limit."""
-        return untied(self.y, self.limits)
+        jittered = np.empty(len(self.y))
+        jittered[self.order] = untied(self.y[self.order])
+        return np.where(at_limits(self.y, self.limits).any(axis=0), self.y, jittered)
 
     @cached_property
     def limits(self) -> Limits:
@@ -107,23 +113,26 @@ class Task:
         """What the model alone makes of the data."""
         return build(model, self.table, self.x.shape[1], self.y, self.weights, float(self.tau), self.extras.smooth_only)
 
-    def approximated(self, settings: Settings) -> tuple[Approximation, Level]:
+    def _problem(self, settings: Settings) -> Problem:
+        order = self.order
+        return Problem(
+            y=self.untied[order],
+            weights=self.row_weights[order],
+            groups=None if self.groups is None else self.groups[order],
+            limits=tuple(limit[order] if np.ndim(limit) else limit for limit in self.limits),
+            least_bandwidth=settings.model.b_sigma / len(order),
+            largest_basis=settings.largest_basis,
+            adaptive=not settings.dense,
+            structure=structure_of(settings.model, self.extras),
+        )
+
+    def approximated(self, settings: Settings) -> tuple[Approximation, Shift]:
         """The model's posterior with its Laplace approximations, and the shift of its curve."""
-        model = settings.model
-        if not model.calibrated:
-            return approximate(self.posterior(model), settings.largest_basis), Level()
-        structure = structure_of(model, self.extras)
-        problem = Problem(self.groups, self.limits, settings.largest_basis, not settings.dense, structure, self.levels)
-
-        def at(tau: float, median: Approximation | None = None) -> tuple[Approximation, Level]:
-            posterior = self.posterior(model)
-            return calibrate(replace(posterior, loss=replace(posterior.loss, y=self.untied, tau=tau)), problem, median)
-
-        if structure == Structure() or self.levels:
-            return at(float(self.tau))
-        # The median shows the structure best, so each tau starts from it. A job must not pause while it has the lock.
-        with self.family.lock, on_host():
-            if settings not in self.family.medians:
-                self.family.medians[settings] = at(0.5)
-        median = self.family.medians[settings]
-        return median if self.tau == 0.5 else at(float(self.tau), median[0])
+        posterior = self.posterior(settings.model)
+        if not settings.model.calibrated:
+            return approximate(posterior, settings.largest_basis), Shift()
+        problem = self._problem(settings)
+        if settings not in self.family.centres:
+            self.family.centres[settings] = fit_centre(posterior.take(self.order), problem)
+        fit, level = fit_quantile(self.family.centres[settings], float(self.tau), self.levels, problem)
+        return fit._replace(posterior=fit.posterior.take(np.argsort(self.order))), level

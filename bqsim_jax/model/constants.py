@@ -31,13 +31,29 @@ TAIL_SIZE = 48
 # The bulk is all but this share of rows, and tails count as heavy when they reach this many times as far.
 TAIL_SHARE, HEAVY_RATIO = 0.01, 2.0
 
+# --- The default model's stray cells ---
+# A row agrees with the others if its residual is under this share of its response's distance from the median, plus
+# this many median absolute residuals.
+AGREEING_SHARE, AGREEING_NOISES = 0.5, 3.0
+
 # --- The default model's choice of link ---
+# A link has the model's roughness given this many distinct rows beyond those that a straight one spends, and this
+# share of it given none. In between it has a linear mean, whose slope has this prior sd.
+BENDING_ROWS, STRAIGHT_ROUGHNESS, SLOPE_SD = 8, 0.03, 3.0
+# With fewer clusters than this, the roughness falls as the root of their number.
+BENDING_CLUSTERS = 100
+# Where a column splits the index into clumps, the spread within them is held to about this relative sd.
+GAP_SD = 0.01
 # An index is skewed or heavy-tailed when normal scores leave this share of its quantiles' variance unexplained.
 SKEWED_INDEX = 0.08
 # The scales tried, in turn: for a warp towards the rows, in interquartile ranges; and for one about a bend, in sds.
 WARP_SCALES, FOCUS_SCALES = tuple(2.0 ** (1 - k) for k in range(10)), (0.3, 0.1)
 # Any link but the first one tried must raise the log evidence by this much. It is tried with this many terms.
 LINK_EVIDENCE, ROUGH_SIZE = 1.0, 32
+# It needs this much more for each unit by which the clusters' design effect on the level exceeds that in the rate.
+CLUSTER_EVIDENCE = 6.0
+# A better link sharpens the loss, which may then show a better one still. So the choice is made up to this often.
+LINK_ROUNDS = 2
 # Where the spread is very uneven, the precise rows decide the evidence, and hide bends among the noisy ones. So a rough
 # link needs the second of these less evidence for each unit by which the sd of the log spread exceeds the first.
 EVEN_SPREAD, UNEVEN_EVIDENCE = 0.6, 10.0
@@ -55,23 +71,21 @@ CENSORED_SHARE = 0.03
 NARROW_RANGE = 2.0
 
 # --- The default model's learning rate ---
-# The pilot's tau is moved inwards until this many points lie beyond it.
-PILOT_TAIL = 40
-# Rounds of calibration. Clusters get one more, as the pilot takes their effects for signal. So does a point mass, and
-# so does each change of link, up to about this many.
-ROUNDS, MOST_ROUNDS = 2, 4
-# Known limits get this many more, and each index or large gain from smooth terms one more, up to this many in all.
-CENSORED_ROUNDS, MOST_GROWTH, LARGE_GAIN = 2, 5, 5.0
-# A rough link can bend to a few rows, which then pin the index down too firmly. So under one, a row's rate is divided
-# by 1 plus this times its leverage.
-LEVERAGE = 4.0
-# The pilot's responses are held within this many times the distance of nine tenths of them from their median.
-PILOT_FENCE = 30.0
+# The pilot's residuals are held within this many times the distance of nine tenths of them from their median.
+PILOT_FENCE = 10.0
+# The loss is linear in a far residual, so one beyond this many bandwidths changes nothing but the rounding error.
+FURTHEST_RESIDUAL = 1e4
+# A search for directions has its tau moved inwards until this many rows lie beyond.
+SEARCH_TAIL = 40
+# Under a rough link, a row's rate is divided by 1 plus this times its leverage.
+ROUGH_LEVERAGE = 4.0
 # The kink is rounded over a window that holds WINDOW * sqrt(tau (1 - tau)) / n^(1/3) of the residuals. That
 # steadies the estimates of the rate, and of the index. At this order in n its bias vanishes faster than the sd.
 WINDOW, LARGEST_WINDOW, FEWEST_IN_WINDOW = 5.0, 0.6, 15
 # The window is at least this share of the upper quartile of the absolute residuals.
 NARROWEST_WINDOW = 0.02
+# It is at most this many times as wide as a window that holds a third as many. Under an even density that would be 3.
+WIDEST_WINDOW = 6.0
 # The sandwich is a first-order result. Variances are raised by this times sqrt(parameters) over the number of
 # independent points in the window; the constant was set by simulation.
 SECOND_ORDER = 3.2
@@ -79,15 +93,21 @@ SECOND_ORDER = 3.2
 TAIL_STEP = 1.0
 # In a heavy tail the window leans on its dense side, and claims far less variance than the quantile itself has. Past
 # this ratio of the two, variances are raised by the cube root of the excess. Both were set by simulation.
-BORROWING = 1.5
+HEAVY_TAIL_RATIO = 1.5
 # No row counts as determining more than this share of its own fitted value.
 MOST_LEVERAGE = 0.7
+# In a tail's prior, the centre's link has a coefficient of mean 1 and this sd.
+BORROWED_SD = 0.5
+# Leaving a cluster out multiplies its influence by at most 1 plus this.
+JACKKNIFE_STEPS = 7
 
 # --- The default model's floor and ceiling ---
 # Rows whose quantile lies past a limit count together for this share of the others, or bring the count up to this.
 OUTSIDE_SHARE, FEWEST_COUNTED = 0.1, 100
 # Such a row counts for this much if other rows, with other limits, show the curve there.
 HELD_COUNT = 0.01
+# Rows past a limit are completed from the fit, and the fit is made again, this many more times.
+CENSORED_ROUNDS = 2
 
 # --- Smooth terms ---
 # A curve is a line, a parabola and this many cosines. The first two have this sd, relative to the first cosine.
@@ -104,6 +124,8 @@ VARIANCE_DRIFT, ASKED_SPIKE, SOUGHT_SPIKE = 1.5, 0.1, 0.5
 MOST_CURVES, CURVE_ROWS, LEAST_DEGREES = 30, 50, 0.7
 
 # --- Several indices ---
+# Terms are added in at most this many rounds. Curves that raise the left-out log likelihood this much get another.
+MOST_GROWTH, LARGE_GAIN = 5, 5.0
 # Where the data choose, there are at most this many.
 MOST_INDICES = 4
 # One more must raise the left-out log likelihood by this much, and by this much for each predictor.
@@ -118,12 +140,12 @@ COMPOSITE_LEVELS, COMPOSITE_TAIL = (0.05, 0.275, 0.5, 0.725, 0.95), 20
 OWN_SHARE = 0.3
 
 # --- The default model's spread ---
-# Cosines of the index's rank come in these blocks of frequencies, each if there are this many rows for its last.
-FREQUENCIES, ROWS_EACH = (range(1, 3), range(3, 6), range(6, 11)), 25
-# Its regression caps residuals at this many times their fitted size, and features at this many sds.
+# Cosines of the index's rank come in these blocks of frequencies.
+FREQUENCIES = (range(1, 3), range(3, 6), range(6, 11))
+# A block needs this many rows for each unit of its highest frequency; the trends across the index, this many each.
+ROWS_A_FREQUENCY, ROWS_A_TREND = 25, 10
+# The regression caps residuals at this many times their fitted size, and features at this many sds.
 OUTLIER, FEATURE_LIMIT = 4.0, 2.5
-# It takes this many steps, on at most this many rows.
-SPREAD_STEPS, SPREAD_ROWS = 4, 50_000
-# A block of features is used only as far as its chi-square exceeds its count by this many of its sds: for
-# the trends, and for the finer shapes along the index.
-EVIDENCE_SDS, SHAPE_SDS = 1.0, 2.0
+SPREAD_STEPS = 4
+# A block of features is used only as far as its chi-square exceeds its count by this many of its sds.
+TREND_EVIDENCE, SHAPE_EVIDENCE = 1.0, 2.0

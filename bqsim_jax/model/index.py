@@ -11,7 +11,7 @@ local       (p,) the prior's local variances, if it has any
 
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -29,19 +29,37 @@ def normalise(v: Array, gram: Array) -> Array:
     return v / xp.sqrt(xp.maximum((v @ gram * v).sum(axis=-1, keepdims=True), 1e-300))
 
 
+class Gaps(NamedTuple):
+    """A normal prior on the size of each column's covariance with an index of sd 1. Each is (p,)."""
+
+    mean: Array
+    precision: Array  # 0 for a column that is left free
+
+    def log_density(self, covariances: Array) -> Array:
+        """Up to a constant."""
+        return -0.5 * (abs(covariances) - self.mean) ** 2 @ self.precision
+
+
 @dataclass(frozen=True, eq=False)
 class Index(Term):
     """eta(x'beta), with eta ~ GP(its mean, gamma times the basis' kernel) and beta = xi sigma / lam."""
 
     prior: Prior = static()
     gamma_prior: InverseGamma = static()
-    roughness: float = static()  # the norm above which the prior falls quickly; infinite in the paper's model
+    roughness: Array  # the norm above which the prior falls quickly; infinite in the paper's model
     mean_sds: tuple[float, float] = static()  # of a and b. Both are 0 in the paper's model
     _: KW_ONLY
     gram: Array  # (p, p) the covariance of x
     basis: Basis  # the dense samplers do without
     stiffness: Array  # sd(x'direction)^2 ~ Gamma(stiffness / 2, rate stiffness / 2); at least p
     tag: str = static(default="")  # ends the names of its reported values, where there are several indices
+    gaps: Gaps | None = None  # see `calibrate.clumps`
+    live: Array = None  # (p,) 1 for a predictor, and 0 for padding
+
+    @property
+    def predictors(self) -> Array:
+        """How many there are, without any padding."""
+        return len(self.inputs) if self.live is None else self.live.sum()
 
     def sizes(self) -> dict[str, Sizes]:
         p, m = len(self.inputs), self.basis.size
@@ -87,17 +105,18 @@ class Index(Term):
         """What lam's prior, and the change from (beta, lam) to (direction, log_norm, log xi_scale), contribute."""
         lam = self.lam(at, sigma)
         log = namespace(lam).log
-        return self.prior.log_rate_density(lam) + log(lam) + len(self.inputs) * log(at["xi_scale"])
+        return self.prior.log_rate_density(lam) + log(lam) + self.predictors * log(at["xi_scale"])
 
     def log_prior(self, at: Named, sigma: Array) -> Array:
-        v, prior = at["direction"], self.prior
+        v, prior = at["direction"] if self.live is None else at["direction"] * self.live, self.prior
         xp, variance = namespace(v), (v @ self.gram * v).sum(-1)
         local = at.get("local", xp.ones(len(self.inputs)))
         return (
             prior.log_density(v * (at["xi_scale"] / xp.sqrt(variance))[..., None], local, self.gram)
-            + 0.5 * ((self.stiffness - len(self.inputs)) * xp.log(variance) - self.stiffness * variance)
+            + 0.5 * ((self.stiffness - self.predictors) * xp.log(variance) - self.stiffness * variance)
             - 0.5 * ((at["white"] ** 2).sum(-1) + (at["mean"] ** 2).sum(-1))
             + (prior.log_local_density(local) + xp.log(local).sum() if prior.has_local else 0)
+            + (self.gaps.log_density(normalise(v, self.gram) @ self.gram) if self.gaps else 0)
             + self.log_scale_prior(at, sigma)
             + self.log_hyper_prior(at)
             + xp.where(chebyshev.tabulated(self._log_width(at), self.basis.size), 0, -np.inf)
@@ -156,7 +175,7 @@ class Index(Term):
 
     def further(self, number: int) -> Self:
         """Another index of the same columns, still without a basis. Its link has no mean."""
-        return replace(self, tag=f".{number}", mean_sds=(0.0, 0.0), basis=None)  # type: ignore[arg-type]
+        return replace(self, tag=f".{number}", mean_sds=(0.0, 0.0), gaps=None, basis=None)  # type: ignore[arg-type]
 
     def tagged(self, values: Named) -> Named:
         """Its values under the names by which they are reported."""

@@ -32,13 +32,9 @@ def _distances(nodes: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 def mirrored(values: Named, sign: np.ndarray) -> Named:
     """The same fits, with the index and the link reversed wherever the sign is -1."""
-    link = values["link"].copy()
-    link[sign < 0, 1::2] *= -1
-    return values | {
-        "beta": values["beta"] * sign[..., None],
-        "link": link,
-        "link_centre": values["link_centre"] * sign,
-    }
+    of_terms = np.where(np.arange(values["link"].shape[-1]) % 2, sign[..., None], 1)
+    series = {name: values[name] * of_terms for name in ("link", "link_correction") if name in values}
+    return values | series | {"beta": values["beta"] * sign[..., None], "link_centre": values["link_centre"] * sign}
 
 
 def spline(coefficients: Array, s: Array) -> Array:
@@ -53,6 +49,11 @@ def spline(coefficients: Array, s: Array) -> Array:
     return middle + ((left - middle) * (1 - place + piece) ** 2 + (right - middle) * (place - piece) ** 2) / 2
 
 
+def spline_basis(places: np.ndarray, size: int) -> np.ndarray:
+    """Each of a `spline`'s basis functions, as (places, size)."""
+    return spline(np.eye(size), np.broadcast_to(places, (size, len(places)))).T
+
+
 def abscissae(size: int) -> np.ndarray:
     """Greville's places for a spline with this many coefficients."""
     return np.linspace(-1, 1, size) * (size - 1) / (size - 2)
@@ -64,6 +65,7 @@ class Links(NamedTuple):
     # Beside what `Index.report` gives, a standard normal `deviate` for each draw. With one a draw, whatever the rows,
     # each row beyond the interval has its exact distribution, and curves are smooth.
     # Two splines may be there too: `offset` is added to the link, and `monotone` replaces both.
+    # `link_correction` is the part of `link` that is no draw of the GP. It is held constant beyond the interval.
     values: Named
     mean_sds: tuple[float, float]
     basis: Basis  # of which each draw has its own interval
@@ -141,6 +143,11 @@ class Links(NamedTuple):
         centre, half_width, gamma, norm, deviate = (
             self.values[name][draws, None] for name in ("link_centre", "link_half_width", "gamma", "norm", "deviate")
         )
+        at_ends = 0
+        if "link_correction" in self.values:
+            correction = self.values["link_correction"][draws]
+            left, right = (correction @ chebyshev.basis(np.array([-1.0, 1.0]), link.shape[1])).T[..., None]
+            link, at_ends = link - correction, xp.where(s < 0, left, right)
         nodes, project = chebyshev.projection(link.shape[1])
         if self.basis.rough:  # it is Markov in its value and slope, so a few values that crowd the ends say enough
             nodes, project = np.polynomial.chebyshev.chebpts2(MARKOV_NODES), np.eye(MARKOV_NODES)
@@ -158,4 +165,4 @@ class Links(NamedTuple):
         covariance += JITTER * covariance.max(axis=(1, 2), keepdims=True) * np.eye(link.shape[1])
         solved = xp.linalg.solve(covariance, cross)
         variance = gamma + level_variance + slope_variance * (t / norm) ** 2 - xp.sum(solved * cross, axis=1)
-        return (link[:, None] @ solved)[:, 0] + deviate * xp.sqrt(xp.maximum(variance, 0))
+        return at_ends + (link[:, None] @ solved)[:, 0] + deviate * xp.sqrt(xp.maximum(variance, 0))

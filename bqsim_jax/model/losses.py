@@ -7,11 +7,13 @@ from typing import Self
 import numpy as np
 
 from bqsim_jax.model.arrays import Array, namespace
+from bqsim_jax.model.constants import FIXED_SIGMA
 from bqsim_jax.runtime.pytrees import Node
 
 # A logistic kernel stands in for normal noise, as it needs no error function. Its scale is this times the sd.
 LOGISTIC_SCALE = 0.58
 NARROWEST_BANDWIDTH = 1e-30  # stands in for 0
+LEAST_NOISE = 0.01  # in bandwidths. Any less would be lost to rounding
 
 
 def check_loss(residual: Array, tau: Array) -> Array:
@@ -46,6 +48,11 @@ class Loss(Node):
         """The score and the curvature of `expected`."""
         raise NotImplementedError
 
+    @property
+    def least_curvature(self) -> Array:
+        """A floor for the mean curvature, over a row's weight. Far from the data there is none to steer by."""
+        return 0.0
+
     def map_rows(self, change: Callable[[Array], Array]) -> Self:
         """The loss with each of its vectors changed."""
         found = {each.name: getattr(self, each.name) for each in fields(self) if "shared" not in each.metadata}
@@ -63,15 +70,12 @@ class CheckLoss(Loss):
         xp = namespace(fitted, self.y)
         return self.tau - 0.5 + 0.5 * xp.clip((self.y - fitted) / xp.maximum(bandwidth, NARROWEST_BANDWIDTH), -1, 1)
 
-    def _logistic_scale(self, variance: Array) -> Array:
-        return LOGISTIC_SCALE * variance**0.5
-
     def expected(self, fitted: Array, variance: Array) -> Array:
-        xp, residual, scale = namespace(fitted), self.y - fitted, self._logistic_scale(variance)
+        xp, residual, scale = namespace(fitted), self.y - fitted, LOGISTIC_SCALE * variance**0.5
         return check_loss(residual, self.tau) + scale * xp.log1p(xp.exp(-abs(residual) / scale))
 
     def expected_derivatives(self, fitted: Array, variance: Array) -> tuple[Array, Array]:
-        scale = self._logistic_scale(variance)
+        scale = LOGISTIC_SCALE * variance**0.5
         lean = namespace(fitted).tanh((self.y - fitted) / (2 * scale))
         return self.tau - 0.5 + lean / 2, (1 - lean**2) / (4 * scale)
 
@@ -81,6 +85,11 @@ class SmoothedCheckLoss(CheckLoss):
     """The check loss convolved with a uniform kernel, of half-width `bandwidth` in each row."""
 
     bandwidth: Array
+
+    @property
+    def least_curvature(self) -> Array:
+        """Calibration makes the curvature about the score's variance times the rate. This is half of that."""
+        return self.tau * (1 - self.tau) / (2 * FIXED_SIGMA)
 
     def rounding(self, fitted: Array) -> Array:
         """What the convolution adds to the check loss."""
@@ -93,8 +102,25 @@ class SmoothedCheckLoss(CheckLoss):
     def score(self, fitted: Array, bandwidth: Array) -> Array:
         return super().score(fitted, namespace(fitted, self.y).maximum(self.bandwidth, bandwidth))
 
-    def _logistic_scale(self, variance: Array) -> Array:
-        return super()._logistic_scale(variance + self.bandwidth**2 / 3)
+    def _trapezoid(self, fitted: Array, variance: Array) -> tuple[Array, Array, Array]:
+        """Uniform noise of this variance makes the kernel a trapezoid.
+
+        Returns how far each residual lies within its base and within its top, and the product of the two widths.
+        """
+        xp, distance = namespace(fitted, self.y), abs(self.y - fitted)
+        noise = xp.maximum((3 * variance) ** 0.5, LEAST_NOISE * self.bandwidth)
+        within_base = xp.maximum(self.bandwidth + noise - distance, 0)
+        within_top = xp.maximum(abs(self.bandwidth - noise) - distance, 0)
+        return within_base, within_top, 4 * self.bandwidth * noise
+
+    def expected(self, fitted: Array, variance: Array) -> Array:
+        base, top, area = self._trapezoid(fitted, variance)
+        return check_loss(self.y - fitted, self.tau) + (base * base**2 - top * top**2) / (6 * area)
+
+    def expected_derivatives(self, fitted: Array, variance: Array) -> tuple[Array, Array]:
+        base, top, area = self._trapezoid(fitted, variance)
+        side = namespace(fitted, self.y).sign(self.y - fitted)
+        return self.tau - 0.5 + side * (1 - (base**2 - top**2) / area) / 2, (base - top) / area
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
+from bqsim_jax.data.ordering import subsample
 from bqsim_jax.model.arrays import Array, Blocks, Named, embed, namespace
 from bqsim_jax.model.constants import FIXED_SIGMA
 from bqsim_jax.model.index import Index, normalise
@@ -130,6 +131,10 @@ class Posterior(Node):
     def take(self, rows: slice | np.ndarray) -> Self:
         """The posterior given some of the rows."""
         return replace(self, table=self.table[rows], loss=self.loss.map_rows(itemgetter(rows)))
+
+    def some(self, most: int) -> Self:
+        """The posterior given at most this many rows, whatever their order."""
+        return self if len(self.table) <= most else self.take(subsample(self.table, most))
 
     def chunks(self, size: int = CHUNK) -> Iterator[tuple[slice, Self]]:
         """The rows, a few thousand at a time."""

@@ -199,7 +199,7 @@ def predict_interval(record: Record, new: Any, level: float, sort: bool) -> pd.D
 
 def other_links(record: Record, draws: Draws) -> np.ndarray:
     """Each draw's sum of the links but the leading one, averaged over the fitted rows: (draws, 1)."""
-    table, found = record.standardise(record.tamed[:: -(-len(record.tamed) // MEAN_ROWS)]), np.zeros((draws.count, 1))
+    table, found = record.standardise(record.subsample(MEAN_ROWS).tamed), np.zeros((draws.count, 1))
     return sum(
         (term.predict(draws.pooled, table).mean(axis=1, keepdims=True) for _, term in draws.posterior.indices[1:]),
         found,

@@ -8,6 +8,7 @@ import numpy as np
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.model.arrays import Named
 from bqsim_jax.model.basis import Basis, Warp
+from bqsim_jax.model.index import Gaps
 from bqsim_jax.model.losses import CheckLoss, CompositeLoss, SmoothedCheckLoss
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.smooths import Smooths
@@ -28,6 +29,8 @@ def flatten(draws: Draws) -> tuple[dict[str, Named], dict[str, Any]]:
         term.basis and {name: getattr(term.basis, name) for name in BASIS} for _, term in posterior.indices
     )
     own = {"loss": kind, "sigma_sampled": posterior.sigma_prior is not None, "basis": basis, "other_bases": others}
+    if posterior.sigma_prior is None:  # calibration may have changed it
+        own["index_prior"] = {name: getattr(posterior.index, name) for name in ("roughness", "mean_sds", "gaps")}
     return dict(zip(PARTS, (draws.values, draws.stats, loss, smooths), strict=True)), draws.info | {"posterior": own}
 
 
@@ -44,6 +47,9 @@ def restore(of_model: Posterior, arrays: dict[str, Named], info: dict[str, Any])
     own = info.pop("posterior")
     loss = own["loss"] and LOSSES[own["loss"]](**arrays["loss"])
     sigma_prior = of_model.sigma_prior if own["sigma_sampled"] else None
+    if prior := own.get("index_prior"):
+        gaps = prior["gaps"] and Gaps(*np.array(prior["gaps"], float))
+        of_model = of_model.with_index(roughness=prior["roughness"], mean_sds=tuple(prior["mean_sds"]), gaps=gaps)
     terms = of_model.with_index(basis=own["basis"] and _basis(own["basis"])).terms
     for number, basis in enumerate(own.get("other_bases", ()), start=1):
         terms += (replace(of_model.index.further(number), basis=_basis(basis)),)

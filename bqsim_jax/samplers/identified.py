@@ -52,7 +52,7 @@ def watched(posterior: Posterior, values: Named) -> list[np.ndarray]:
     """What must converge: the indices or their span if identified, any linear terms, and the quantile at some rows."""
     shape, kind = values["sigma"].shape, what(posterior, values)
     pooled = {name: part.reshape(values["sigma"].size, *part.shape[2:]) for name, part in values.items()}
-    rows = posterior.table[:: -(-len(posterior.table) // WATCHED_ROWS)]
+    rows = posterior.some(WATCHED_ROWS).table
     found = [values["theta"], posterior.reported_quantile(pooled, rows).reshape(*shape, -1)]
     if kind == "indices":
         return [term.watched(term.own(values))[0][0] for _, term in posterior.indices] + found

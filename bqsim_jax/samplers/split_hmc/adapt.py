@@ -77,38 +77,48 @@ def _fit(posterior: Posterior, old: Gaussian, points: np.ndarray, hyper: np.ndar
     return Gaussian(mean, covariance, hyper.mean(axis=0), hyper_covariance, likelihood, sigma)
 
 
-def _strata(log_norm: np.ndarray, count: int) -> list[np.ndarray]:
-    """The rows in each of at most so many ranges of the norm, by bisecting k-means."""
-    found = [np.argsort(log_norm)]
+def turns(posterior: Posterior, coefficients: np.ndarray) -> np.ndarray:
+    """How far each draw's direction is turned from the draws' axis, along the arc on which they spread most."""
+    points = modes.on_sphere(posterior.direction(coefficients), posterior.index.gram)
+    pooled = points.reshape(-1, points.shape[-1])
+    axis, *others = np.linalg.eigh(pooled.T @ pooled)[1].T[::-1]
+    return modes.signs(points, axis) * (points @ others[0]) if others else np.zeros(points.shape[:-1])
+
+
+def _strata(values: np.ndarray, count: int) -> list[np.ndarray]:
+    """The rows in each of at most so many ranges of the values, by bisecting k-means."""
+    found = [np.argsort(values)]
     while len(found) < count and (large := [k for k, rows in enumerate(found) if len(rows) >= 2 * FEWEST_DRAWS]):
-        rows = found.pop(max(large, key=lambda k: len(found[k]) * log_norm[found[k]].var()))
-        found += np.split(rows, [modes.best_cut(log_norm[rows], FEWEST_DRAWS)])
+        rows = found.pop(max(large, key=lambda k: len(found[k]) * values[found[k]].var()))
+        found += np.split(rows, [modes.best_cut(values[rows], FEWEST_DRAWS)])
     return found
 
 
-def _fit_cluster(found: Approximation, draws: Named, strata: int) -> list[Gaussian]:
+def _fit_cluster(found: Approximation, draws: Named, strata: int, slowest: str | None) -> list[Gaussian]:
     posterior, old = found.posterior, found.gaussians[np.bincount(draws["label"].astype(int)).argmax()]
     points, gaussians = _turned(posterior, old, draws["coefficients"]), []
     own, centre = posterior.blocks["coefficients"][0, "direction"], posterior.direction(points.mean(axis=0))
-    for rows in _strata(draws["hyper"][:, 0], strata):
+    for rows in _strata(turns(posterior, points) if slowest == "direction" else draws["hyper"][:, 0], strata):
         hyper = draws["hyper"][rows]
         near = _fit(posterior, old, points[rows], hyper, float(np.median(draws["sigma"][rows])))
-        # Strata share a direction, so that which of them claims a point depends on its `hyper` alone.
-        mean = np.r_[centre, near.mean[own.stop :]]
+        # Strata of the norm share a direction, so that which of them claims a point depends on its `hyper` alone.
+        mean = near.mean if slowest == "direction" else np.r_[centre, near.mean[own.stop :]]
         gaussians.append(replace(near, mean=mean, likelihood=_matched(posterior, near, hyper)))
     return gaussians
 
 
-def refit(found: Approximation, draws: Named, stratify: bool) -> Approximation:
+def refit(found: Approximation, draws: Named, slowest: str | None) -> Approximation:
     """A Gaussian for each cluster of pooled draws. Old ones that no draw came near are kept while there is room.
 
-    With `stratify`, any room that is left goes to strata of the norm within the largest cluster.
+    Any room that is left goes to strata of the largest cluster, in the `slowest` of "norm" and "direction".
     """
     points = modes.on_sphere(found.posterior.direction(draws["coefficients"]), found.posterior.index.gram)
     clusters = modes.clusters(points, draws["label"], GAP)[:MOST_GAUSSIANS]
     visited = draws["label"][np.concatenate(clusters)]
     unvisited = [each for label, each in enumerate(found.gaussians) if label not in visited]
-    spare, gaussians = stratify * (MOST_GAUSSIANS - len(clusters) - len(unvisited)), []
+    spare, gaussians = bool(slowest) * (MOST_GAUSSIANS - len(clusters) - len(unvisited)), []
     for k, rows in enumerate(clusters):
-        gaussians += _fit_cluster(found, {name: part[rows] for name, part in draws.items()}, 1 + spare * (k == 0))
+        gaussians += _fit_cluster(
+            found, {name: part[rows] for name, part in draws.items()}, 1 + spare * (k == 0), slowest
+        )
     return Approximation(found.posterior, (gaussians + unvisited)[:MOST_GAUSSIANS])

@@ -13,16 +13,18 @@ from bqsim_jax.samplers import diagnostics
 from bqsim_jax.samplers.settings import Settings, starting_directions
 from bqsim_jax.samplers.split_hmc import adapt, noise, setup
 from bqsim_jax.samplers.split_hmc.cost import EASY_STEPS, Cost
+from bqsim_jax.samplers.split_hmc.padding import Padding
 from bqsim_jax.samplers.split_hmc.sweep import STATS, block, columns, wide_block
 
 # A block runs without the host, so it is kept to about a second. Its length is part of the compiled program.
 LONG_BLOCK, SHORT_BLOCK, LARGE_N = 50, 10, 50_000
+MOST_PADDED_ROWS = 10_000
 # Step sizes adapt at the rate GAIN / (GAIN_DELAY + sweeps since the last change).
 GAIN, GAIN_DELAY = 4.0, 10.0
 # A brief run does not wait for the hyperparameters, so it moves them no more often than at this many steps.
 BRIEF_STEPS = 10
-# Under this many effective draws of the norm a sweep, one Gaussian does not serve its whole range.
-SLOW_NORM = 0.1
+# Under this many effective draws a sweep, of the norm or the direction, one Gaussian does not serve its whole range.
+SLOW_ESS = 0.1
 # In a batch, a sweep has one of these numbers of leapfrog steps and of moves of `hyper`: the second if it would take
 # over FIXED_EXCESS times the first's steps. A call is of at most WIDE_BLOCKS.
 FIXED_COUNTS, FIXED_EXCESS, WIDE_BLOCKS = ((8, 1), (32, 3)), 1.5, 10
@@ -46,12 +48,14 @@ class Chains:
     def advance(self, sweeps: int, thin: int = 1, adapting: bool = False) -> Job[np.ndarray]:
         """Run at least this many sweeps, and return the trace of that many."""
         from_stream, shapes = noise.from_streams(self.found.posterior), noise.gamma_shapes(self.found.posterior)
+        # A study has one shape, and on many rows padding would cost more than compiling does.
+        padding = Padding(self.setup, not self.settings.brief and len(self.found.posterior.table) <= MOST_PADDED_ROWS)
 
         def gains(block: int) -> np.ndarray:
             return adapting * GAIN / (GAIN_DELAY + block * self.length + np.arange(self.length))
 
         def draw(chain: int, block: int) -> noise.Noise:
-            return from_stream(self.rngs[chain], gains(block))
+            return padding.noise(from_stream(self.rngs[chain], gains(block)))
 
         def seeds(chain: int, block: int) -> tuple[np.ndarray, ...]:
             key = self.rngs[chain].integers(2**32, size=2, dtype=np.uint32)
@@ -59,14 +63,15 @@ class Chains:
 
         blocks, wanted = -(-sweeps // self.length), self.setup.components.duration / np.exp(self.states[0].log_step)
         counts = FIXED_COUNTS[int(wanted.max() > FIXED_EXCESS * FIXED_COUNTS[0][0])]
-        run = Run(Program(block), self.setup, self.states, draw, blocks, self.length, thin)
+        run = Run(Program(block), padding.setup, list(map(padding.state, self.states)), draw, blocks, self.length, thin)
         wide = replace(run, program=Program(wide_block, counts), noise=seeds, at_once=WIDE_BLOCKS)
-        self.states, trace = yield replace(run, wide=wide)
+        states, trace = yield replace(run, wide=wide)
+        self.states = list(map(padding.plain_state, states))
         self.sweeps += blocks * self.length
         if adapting:  # each chain's step is a noisy estimate of the same thing
             log_step = np.mean([state.log_step for state in self.states], axis=0)
             self.states = [state._replace(log_step=log_step) for state in self.states]
-        return trace[:, : sweeps // thin]
+        return padding.plain_trace(trace[:, : sweeps // thin])
 
     def _split(self, trace: np.ndarray) -> Named:
         return columns(self.found.posterior).split(trace)
@@ -83,8 +88,15 @@ class Chains:
     def refit(self, trace: np.ndarray, thin: int = 1) -> None:
         """Fit the Gaussians to a trace."""
         draws, old = self._split(np.concatenate(trace)), self.setup
-        ess = diagnostics.ess(self._split(trace)["hyper"][..., :1])[0]
-        self.found = adapt.refit(self.found, draws, ess < SLOW_NORM * thin * len(draws["hyper"]))
+        by_chain = self._split(trace)
+        turns = adapt.turns(self.found.posterior, by_chain["coefficients"])
+        ess = dict(
+            zip(("norm", "direction"), diagnostics.ess(np.dstack([by_chain["hyper"][..., 0], turns])), strict=True)
+        )
+        slowest = min(ess, key=ess.__getitem__)
+        self.found = adapt.refit(
+            self.found, draws, slowest if ess[slowest] < SLOW_ESS * thin * len(draws["hyper"]) else None
+        )
         steps = min(draws["n_steps"].mean(), BRIEF_STEPS if self.settings.brief else np.inf)
         self.setup = setup.tune(old, self.found, steps)
         self.states = [setup.carry_over(state, old, self.setup) for state in self.states]

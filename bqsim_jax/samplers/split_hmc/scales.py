@@ -38,7 +38,7 @@ def move_lam(posterior: Posterior, state: State, noise: Named) -> State:
             lam_per_scale = term.lam(at | {"xi_scale": 1.0}, state.sigma)
             at["xi_scale"] = noise["scale_gamma"][place] / (term.prior.b_lam * lam_per_scale + size)
         else:
-            new = at["xi_scale"] * jnp.exp(LAM_STEP / len(term.inputs) ** 0.5 * noise["scale_normal"][place])
+            new = at["xi_scale"] * jnp.exp(LAM_STEP / term.predictors**0.5 * noise["scale_normal"][place])
             log_ratio = term.log_prior(at | {"xi_scale": new}, state.sigma) - term.log_prior(at, state.sigma)
             at["xi_scale"] = jnp.where(metropolis(log_ratio, noise["scale_accept"][place])[0], new, at["xi_scale"])
     return state._replace(scales=posterior.joined("scales", named))

@@ -32,6 +32,7 @@ class Setup(NamedTuple):
     walk_share: Array  # share of those that are random walks
     components: Component  # stacked along a first axis
     fixed_steps: int | None = None  # in a batch, the turns of every trajectory's loop; it then takes at most so many
+    moving: Array = None  # for each entry of `latent`, 1; or 0 if it is padding
 
     @property
     def directions(self) -> Array:

@@ -57,5 +57,7 @@ def wide_block(setup: Setup, state: State, seeds: tuple[Array, ...], steps: int,
     """
     key, gain = jax.random.wrap_key_data(seeds[0], impl="threefry2x32"), seeds[1]
     noise = jax.vmap(lambda key: from_key(setup.posterior, key, seeds[2]))(jax.random.split(key, len(gain)))
+    if setup.moving is not None:  # the momentum leads the normals
+        noise = noise._replace(normal=noise.normal.at[:, : len(setup.moving)].multiply(setup.moving))
     fixed = setup._replace(fixed_steps=steps, repeats=repeats, chunks=len(setup.features[0]))
     return block(fixed, state, noise._replace(gain=gain))

@@ -8,7 +8,7 @@ RUN := $(VENV)/bin/python -m
 # The tests of one file share compiled programs, so they share a process.
 PYTEST := $(RUN) pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint paper bench bench-data docs notebooks refresh
+.PHONY: demo test test-slow lint paper bench scorecard bench-data docs notebooks refresh
 
 demo: $(VENV)/.has-package
 	$(VENV)/bin/bqsim demo
@@ -31,6 +31,9 @@ bench: $(VENV)/.has-bench
 	$(RUN) benchmarks.speed
 	$(RUN) benchmarks.study_speed
 	$(RUN) benchmarks.verdict
+
+scorecard: $(VENV)/.has-test
+	$(RUN) benchmarks.scorecard
 
 bench-data: $(VENV)/.has-bench
 	$(RUN) benchmarks.real_data

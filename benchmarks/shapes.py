@@ -77,6 +77,7 @@ def scored(
         "squared_errors": np.square(index["estimate"] - signed).tolist(),
         "band_coverage": np.mean((band["lower"] <= truth) & (truth <= band["upper"])),
         "loss": check_loss(new_y - band["estimate"], tau).mean() / check_loss(new_y - truth, tau).mean(),
+        "curve_error": np.sqrt(np.mean((band["estimate"] - truth) ** 2)),
         "notes": " ".join(note["code"] for note in draws.info["notes"]),
         "transformed": fit._record.design.scaling.transform is not None,
         "rough": bool(basis.rough),

@@ -22,7 +22,7 @@ import pandas as pd
 import bqsim_jax as bq
 from benchmarks import common
 from benchmarks.common import in_new_process
-from bqsim_jax.approximate.starts import QUANTILE_STEPS, SQUARED_STEPS
+from bqsim_jax.approximate.search import QUANTILE_STEPS, SQUARED_STEPS
 from bqsim_jax.fitting.run import sample
 from bqsim_jax.model.spec import resolve
 from bqsim_jax.runtime import programs

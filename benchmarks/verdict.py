@@ -18,6 +18,7 @@ import pandas as pd
 from benchmarks import common
 from benchmarks.paper.cells import SIZES, TAUS
 from bqsim_jax.fitting import batch
+from bqsim_jax.fitting.padding import Dataset
 from bqsim_jax.fitting.summary import Probe, Request, summarise
 from bqsim_jax.runtime import mapping
 from bqsim_jax.runtime.jobs import Program
@@ -46,9 +47,9 @@ def _long_run(request: Request, effort: int) -> dict[str, Any]:
 def _compare(case: tuple[str, int, float, int]) -> dict[str, Any]:
     example, n, tau, replicate = case
     sample = DESIGNS[example](np.random.default_rng(replicate), n, tau)
-    task = common.standardised(sample.x, sample.y, tau, replicate)
-    probe = Probe(sample.index[None], sample.x.std(axis=0), np.asarray(0.95), task.x[:1], np.zeros(1))
-    request = batch.request_of(task, probe, SETTINGS, usual_rows=n)
+    data = Dataset(sample.x, sample.y, sample.x[:, :0], np.ones(n), tau)
+    probe = Probe(sample.index[None], 0.95, sample.x[:1], np.zeros(1))
+    request = batch.request_of(batch.Case(data, (replicate,), probe), SETTINGS, usual_rows=n)
     found, effort = batch.climb([request], SETTINGS, batch.on_cpu)[0]
     row = {"case": "-".join(map(str, case)), "effort": effort, "converged": not found.problems}
     if found.problems:

@@ -93,14 +93,14 @@ def _dense(found: Approximation, settings: Settings, rngs: list[np.random.Genera
 def _tuned(found: Approximation, settings: Settings, rngs: list[np.random.Generator]) -> SamplingAlgorithm:
     chains = Chains(found, settings, rngs)
     run_jobs([warm_up(chains, settings.warmup_sweeps)])
-    setup, posterior = jax.tree.map(jnp.asarray, chains.setup), chains.found.posterior
+    setup, posterior = jax.tree.map(jnp.asarray, chains.setup), chains.fit.posterior
     start = jax.jit(partial(whitening.start, setup))
 
     def first(beta: Array) -> Point:
         if isinstance(beta, jax.core.Tracer):
             raise InputError("This kernel's init runs in NumPy. Call it outside jit and vmap, and stack the states.")
         direction = normalise(np.asarray(beta), posterior.index.gram)
-        state = first_state(chains.found, chains.setup, direction, None, np.random.default_rng(0))
+        state = first_state(chains.fit, chains.setup, direction, None, np.random.default_rng(0))
         return start(state._replace(log_step=np.median([tuned.log_step for tuned in chains.states], axis=0)))
 
     def read(point: Point) -> dict[str, Array]:

@@ -10,15 +10,15 @@ from jax.typing import ArrayLike
 
 from bqsim_jax.data.checks import require_count
 from bqsim_jax.errors import InputError
-from bqsim_jax.fitting.arrays import BATCH_HINT, shaped, standardise
-from bqsim_jax.fitting.padding import Standardised
-from bqsim_jax.fitting.pure import sample
-from bqsim_jax.model.spec import Model, resolve
+from bqsim_jax.fitting.arrays import BATCH_HINT, shaped
+from bqsim_jax.fitting.padding import Dataset
+from bqsim_jax.fitting.pure import fit
+from bqsim_jax.model.spec import Model, extensions, resolve
 from bqsim_jax.results.inference import Inference
-from bqsim_jax.runtime.settings import pure_settings
+from bqsim_jax.runtime.settings import collector_paused, pure_settings
 from bqsim_jax.samplers.modes import aligned_index, in_units
 from bqsim_jax.samplers.plans import Lengths, Plan, Problem, plan_for
-from bqsim_jax.samplers.settings import DENSE, Settings
+from bqsim_jax.samplers.settings import Settings
 
 
 def _one_key(key: Array) -> Array:
@@ -30,27 +30,28 @@ def _one_key(key: Array) -> Array:
 
 
 @partial(jax.jit, static_argnames=("model", "plan", "lengths"))
-def _infer(key: Array, raw: Standardised, model: Model, plan: Plan, lengths: Lengths) -> Inference:
-    transform = None if model.transform == "auto" else model.transform
-    data, units, usable = standardise(raw, transform, every_row=plan.sampler in DENSE)
-    found = sample(key, data, model, plan, lengths)
-    values, p = found.values, data.x.shape[1]
-    problems = jnp.where(usable, found.problems, int(Problem.INPUT))
+def _infer(key: Array, raw: Dataset, model: Model, plan: Plan, lengths: Lengths) -> Inference:
+    sampled, _, units = fit(key, raw, model, plan, lengths)
+    values, p, y_sd = sampled.values, raw.x.shape[1], units.response.sd
     result = Inference(
-        index=in_units(aligned_index(values["beta"]), units.x.sd),
-        linear=values["theta"] * units.y.sd / units.z.sd,
-        sigma=values["sigma"] * units.y.sd,
-        converged=problems == 0,
-        problems=problems,
-        ess=found.ess[:p].min(),
-        rhat=found.rhat[:p].max(),
+        index=in_units(aligned_index(values["beta"]), units.sd[:p]),
+        linear=values["theta"] * y_sd / units.sd[p:],
+        sigma=values["sigma"] * y_sd,
+        converged=sampled.problems == 0,
+        problems=sampled.problems,
+        ess=sampled.ess[:p].min(),
+        rhat=sampled.rhat[:p].max(),
         _hyperparameters={"d": 1 / (values["beta"] ** 2).sum(-1), "gamma": values["gamma"], "lam": values["lam"]},
-        _stats=found.stats,
-        _curves=found.curves(values),
+        _stats=sampled.stats,
+        _curves=sampled.curves(values),
         _units=units,
-        _transform=transform,
     )
-    return jax.tree.map(lambda part: jnp.where(usable, part, np.nan) if part.dtype.kind == "f" else part, result)
+
+    def blanked(part: Array) -> Array:
+        is_real = jnp.issubdtype(jnp.result_type(part), jnp.floating)
+        return jnp.where(sampled.problems == Problem.INPUT, np.nan, part) if is_real else part
+
+    return jax.tree.map(blanked, result)
 
 
 def infer(
@@ -82,9 +83,10 @@ def infer(
         linear: Terms beside the index, as (rows, q) or (rows,).
         weights: As for `fit`. Rows of weight 0 are left out whatever they hold, so they can pad a shorter data set.
             The paper's two samplers take no such rows.
-        groups: Clusters of rows. The paper's model has none.
-        model: "paper", or a `Model` with `calibrated=False`. The calibrated model needs `fit`.
-        sampler: "auto" or "variational"; or, in 64-bit mode, the paper's "collapsed" or "uncollapsed".
+        groups: A number for each row's cluster, as (rows,). The paper's model has none.
+        model: "calibrated", "paper", or a `Model` with one index. Smooth terms, a monotone link and an index that
+            taus share need `fit`.
+        sampler: "auto" or "variational"; or, for the paper's model in 64-bit mode, "collapsed" or "uncollapsed".
         chains: The number of chains reported.
         warmup: Warm-up sweeps in each chain. The tuned sampler takes no fewer than its `effort` calls for.
         draws: Draws kept in each chain. None keeps 1,024 over all chains.
@@ -95,13 +97,16 @@ def infer(
     """
     settings = Settings(resolve(model), sampler, chains, warmup, draws)
     require_count("effort", effort, 0)
-    if settings.model.calibrated:
+    if options := extensions(settings.model):
+        raise InputError(f"infer has no {options[0]}= option, as it fits one index at one tau. Use bq.fit.")
+    if settings.model.calibrated and settings.dense:
         raise InputError(
-            'infer takes the paper\'s model only. Pass model="paper" or Model(..., calibrated=False), or use bq.fit.'
+            f'infer has sampler="{sampler}" for the paper\'s model only. Pass model="paper", or use bq.fit.'
         )
-    if groups is not None:
-        raise InputError("The paper's model has no clusters. Use bq.fit, or leave groups out.")
+    if groups is not None and not settings.model.calibrated:
+        raise InputError('The paper\'s model has no clusters. Use model="calibrated", or leave groups out.')
     if settings.dense and jnp.result_type(float) != jnp.float64:
         raise InputError(f'sampler="{sampler}" needs 64-bit mode. First run jax.config.update("jax_enable_x64", True).')
-    with pure_settings():
-        return _infer(_one_key(key), shaped(X, y, tau, linear, weights), settings.model, *plan_for(settings, effort))
+    with pure_settings(), collector_paused():
+        raw = shaped(X, y, tau, linear, weights, groups)
+        return _infer(_one_key(key), raw, settings.model, *plan_for(settings, effort))

@@ -5,19 +5,21 @@ from functools import cache
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
-from bqsim_jax.calibrate.rounds import Shift
 from scipy import stats
 
+import bqsim_jax as bq
 from bqsim_jax.approximate.multistart import approximate
+from bqsim_jax.calibrate.estimator import Shift
 from bqsim_jax.fitting.run import sample
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.interop.target import Coordinates
-from bqsim_jax.model.arrays import namespace
 from bqsim_jax.model.constants import FIXED_SIGMA
 from bqsim_jax.model.losses import Loss
 from bqsim_jax.model.spec import Model, build
 from bqsim_jax.model.terms import Term
+from bqsim_jax.numerics.arrays import namespace
 from bqsim_jax.samplers.settings import Settings
 from tests import nuts
 from tests.tasks import standardise
@@ -104,6 +106,37 @@ def test_they_fit_and_predict(sampler):
     *_, of_angle = draws.slopes(new)
     true_slope = 0.7 * np.cos(new[:, 2]) - 0.6 * np.sin(2 * new[:, 2])
     assert np.all(np.abs(of_angle.mean(axis=0) - true_slope) < 3.5 * of_angle.std(axis=0))
+
+
+class SeasonalModel(Model):
+    def _further_terms(self, predictors, columns):
+        return (Seasonal(range(predictors, columns)),)
+
+
+@pytest.mark.parametrize("sampler", ["auto", "variational"])
+def test_the_term_goes_through_the_default_fit_prediction_and_a_file(sampler, tmp_path, monkeypatch):
+    def frame_of(table):
+        return pd.DataFrame(table, columns=["a", "b", "angle"])
+
+    rng = np.random.default_rng(0)
+    table, new = rows(rng, 400), rows(rng, 100)
+    table[:, 2], new[:, 2] = standardise(table[:, 2]), new[:, 2] / 2  # a term reads standardised columns
+    frame = frame_of(table).assign(y=mean_of(table) + NOISE * rng.normal(size=400))
+    options = {"linear": "angle", "groups": np.arange(400) // 4, "sampler": sampler, "progress": False}
+    fit = bq.fit("y ~ a + b", frame, TAU, model=SeasonalModel(), **options)
+    band, truth = fit.predict_interval(frame_of(new)), mean_of(new) + NOISE * stats.norm.ppf(TAU)
+    assert fit.converged and np.abs(band["estimate"] - truth).mean() < NOISE / 4
+    assert np.mean((band["lower"] < truth) & (truth < band["upper"])) > 0.85
+
+    fit.save(tmp_path / "fit.nc")
+    loaded = bq.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.predict_interval(frame_of(new)), band)
+    pd.testing.assert_frame_equal(loaded.effects(), fit.effects())
+    with pytest.raises(bq.InputError, match="your own Model"):
+        loaded.cross_validate()
+    monkeypatch.setattr(Term, "kinds", dict)
+    with pytest.raises(bq.InputError, match="class Seasonal"):
+        bq.load(tmp_path / "fit.nc")
 
 
 def test_their_gradient_is_that_of_their_density():

@@ -6,7 +6,7 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "bqsim_jax"
-LAYERS = ["version", "errors", "data", "runtime", "datasets", "model", "priors", "approximate", "calibrate"]
+LAYERS = ["version", "errors", "numerics", "data", "runtime", "datasets", "model", "priors", "approximate", "calibrate"]
 LAYERS += [
     "samplers",
     "fitting",
@@ -66,5 +66,10 @@ def test_only_those_who_build_a_posterior_ask_whether_the_model_is_calibrated():
         "api.py",
         "pure.py",
         "fitting/batch.py",
+        "fitting/arrays.py",
+        "fitting/pure.py",
+        "fitting/fitted.py",
+        "samplers/plans.py",
+        "studies/many.py",
         "studies/replicate.py",
     }

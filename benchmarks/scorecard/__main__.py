@@ -3,11 +3,10 @@
 import argparse
 import time
 
-import pandas as pd
-
 from benchmarks import common
-from benchmarks.scorecard.ablations import STEPS
+from benchmarks.scorecard import ablations
 from benchmarks.scorecard.parts import PARTS
+from benchmarks.scorecard.steps import STEPS
 from benchmarks.scorecard.totals import totals
 
 
@@ -16,21 +15,17 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="run these parts")
     parser.add_argument("--share", type=float, default=1.0, help="of the data sets. Under 1, no file is written")
     parser.add_argument("--sampler", default="auto", choices=["auto", "variational"])
-    parser.add_argument("--without", nargs="+", choices=["each", *STEPS], help="compare with these steps switched off")
+    parser.add_argument("--without", choices=STEPS, help="switch this step off in those parts")
+    parser.add_argument("--ablations", nargs="*", choices=STEPS, help="instead, show what these steps buy, or all")
     args = parser.parse_args()
-    save = args.share == 1 and args.sampler == "auto"
+    save = args.share == 1 and args.sampler == "auto" and not args.without
 
-    if args.without:
-        rows = []
-        for step in [None, *(STEPS if "each" in args.without else args.without)]:
-            tables = {name: PARTS[name](args.share, sampler=args.sampler, without=step) for name in args.only}
-            rows.append({"without": step or "nothing"} | totals(tables))
-            print(rows[-1], flush=True)
-        common.report("scorecard_ablations", pd.DataFrame(rows), save="each" in args.without)
+    if args.ablations is not None:
+        common.report("scorecard_ablations", ablations.table(args.ablations or list(STEPS)), not args.ablations)
         return
     for name in args.only:
         began = time.perf_counter()
-        table = PARTS[name](args.share, sampler=args.sampler)
+        table = PARTS[name](args.share, sampler=args.sampler, without=args.without)
         shown = table[table["nonsense"] | ~table["converged"]] if name == "random" else table
         common.report(f"scorecard_{name}", shown, save)
         print(totals({name: table}), f"in {time.perf_counter() - began:.0f} s", flush=True)

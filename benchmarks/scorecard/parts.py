@@ -12,8 +12,8 @@ import pandas as pd
 import bqsim_jax as bq
 from benchmarks import common, coverage, real_data, shapes, tables
 from benchmarks.scorecard import clusters, random_tables
-from benchmarks.scorecard.ablations import switched_off
 from benchmarks.scorecard.cases import CASES
+from benchmarks.scorecard.steps import switched_off
 from bqsim_jax.model.losses import check_loss
 from bqsim_jax.studies.designs import DESIGNS
 
@@ -50,7 +50,7 @@ def _by_cell(fits: list[dict[str, Any]], jobs: list[tuple]) -> pd.DataFrame:
     return table.groupby(["design", "tau"], sort=False).apply(_of_cell, include_groups=False).reset_index()
 
 
-def _design_fit(design: str, n: int, tau: float, seed: tuple[int, ...], **options: Any) -> dict[str, Any]:
+def design_fit(design: str, n: int, tau: float, seed: tuple[int, ...], **options: Any) -> dict[str, Any]:
     rng = np.random.default_rng(seed)
     data, fresh = (DESIGNS[design](rng, rows, tau) for rows in (n, FRESH_ROWS))
     return shapes.scored(data.x, data.y, tau, data.index, (fresh.x, fresh.y, data.quantile(fresh.x)), **options)
@@ -60,7 +60,7 @@ def cells(share: float, **options: Any) -> pd.DataFrame:
     """Seven designs of 200 rows at three taus."""
     replicates = _replicates(share, 100)
     jobs = [(design, 200, tau, (SEED, k)) for design in coverage.MAIN for tau in (0.1, 0.5, 0.9) for k in replicates]
-    return _by_cell(_each(_design_fit, jobs, **SHORT | options), jobs)
+    return _by_cell(_each(design_fit, jobs, **SHORT | options), jobs)
 
 
 def awkward_shapes(share: float, **options: Any) -> pd.DataFrame:

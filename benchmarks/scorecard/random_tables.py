@@ -108,7 +108,6 @@ def fit_table(table: Table, **options: Any) -> bq.Fit:
 
 
 def frame(x: np.ndarray) -> pd.DataFrame:
-
     return pd.DataFrame(x).rename(columns=lambda j: f"x{j + 1}")
 
 

@@ -3,7 +3,7 @@
 import argparse
 import os
 
-from benchmarks.speed import anatomy, cores, release, samplers, scale, startup, traffic, waits
+from benchmarks.speed import anatomy, cores, release, samplers, scale, startup, waits
 
 PARTS = {
     "samplers": samplers.main,
@@ -16,7 +16,6 @@ PARTS = {
     "tables": waits.real_tables,
     "shared": waits.shared,
     "predict": waits.predict,
-    "traffic": traffic.main,
 }
 
 

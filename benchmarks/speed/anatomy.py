@@ -48,7 +48,7 @@ def main(quick: bool) -> None:
     rounds = np.array([[timed(*variant) for variant in VARIANTS] for _ in range(TIMINGS)])
     seconds, counts = rounds[..., 0].min(axis=0), rounds[..., 1:].mean(axis=0)
 
-    p, m = task.x.shape[1], chains.found.posterior.index.basis.size
+    p, m = task.x.shape[1], chains.fit.posterior.index.basis.size
     with jax.enable_x64(True):
         seen = int(jax.jit(whiten)(chains.setup, chains.states[0])[1][0])
     one_pass, width = 2 * N * (p + m), p + m

@@ -16,8 +16,9 @@ import pandas as pd
 
 import bqsim_jax as bq
 from benchmarks import common
+from bqsim_jax.approximate.mixture import largest_norm
 from bqsim_jax.fitting import pure
-from bqsim_jax.fitting.padding import of_task
+from bqsim_jax.fitting.padding import dataset_of
 from bqsim_jax.fitting.run import sample
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.model.spec import resolve
@@ -64,13 +65,14 @@ def _auto(task: Task, warmup: int, draws: int) -> Timed:
 
 def _fit_purely(lengths: Lengths, inputs: tuple, plan: Plan) -> tuple:
     with pure_settings():
-        found = pure.sample(jax.random.key(inputs[0]), inputs[1], PAPER, plan, lengths)
-    return [found.values[name][0] for name in ("beta", "gamma", "sigma")], found.problems, found.largest_norm
+        sampled, mixture, _ = pure.fit(jax.random.key(inputs[0]), inputs[1], PAPER, plan, lengths)
+    draws = [sampled.values[name][0] for name in ("beta", "gamma", "sigma")]
+    return draws, sampled.problems, largest_norm(mixture, plan.resolution)
 
 
 def _infer(task: Task, warmup: int, draws: int) -> Timed:
     """What `bq.infer` runs, on one core. It is charged for every effort that a study would try."""
-    settings, data = Settings(PAPER, chains=1, draws=draws), of_task(task, len(task.y))
+    settings, data = Settings(PAPER, chains=1, draws=draws), dataset_of(task)
     inputs = np.uint32(task.seed[0]), jax.tree.map(np.float32, data)
     began, effort = time.perf_counter(), 0
     with one_blas_thread(of_jax=True):

@@ -1,4 +1,4 @@
-"""An index's direction as a Gaussian sees it: a spring that fixes its length, and its prior without the scales."""
+"""An index's direction as a Gaussian sees it: a penalty that fixes its length, and its prior without the scales."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,10 +9,10 @@ import numpy as np
 
 from bqsim_jax.approximate.gaussian import Quadratic
 from bqsim_jax.errors import InputError
-from bqsim_jax.model.arrays import Array, Named, embed, fresh, namespace, put
 from bqsim_jax.model.index import Gaps, Index, normalise
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.priors import Prior
+from bqsim_jax.numerics.arrays import Array, Named, embed, fresh, namespace, put
 from bqsim_jax.runtime.forks import require_jax
 
 # The ranges over which the log of xi_scale is integrated; and that of a local variance, at each log |xi_j|.
@@ -113,26 +113,35 @@ def _each(posterior: Posterior) -> list[tuple[Index, slice]]:
 
 def normalised(posterior: Posterior, coefficients: Array) -> Array:
     """The same fit with every direction at sd 1."""
-    for term, own in _each(posterior):
-        coefficients = put(coefficients, (..., own), normalise(coefficients[..., own], term.gram))
+    for term, direction_block in _each(posterior):
+        coefficients = put(
+            coefficients, (..., direction_block), normalise(coefficients[..., direction_block], term.gram)
+        )
     return coefficients
 
 
 def ridge(posterior: Posterior, mean: Array, variances: Array, sparse: bool = True) -> Array:
     """Precisions that mimic the directions' priors: even, or under a sparse prior one for each predictor."""
-    found = np.zeros(len(mean))
-    for term, own in _each(posterior):
-        squares = mean[own] ** 2 + variances[own]
+    precisions = np.zeros(len(mean))
+    for term, direction_block in _each(posterior):
+        squares = mean[direction_block] ** 2 + variances[direction_block]
         if term.prior.has_local:  # a sampler that has the local variances wants only the part that the length adds
-            found = put(found, own, 1 / (squares + 1e-3 * squares.mean() if sparse else mean[own] @ mean[own]))
+            precisions = put(
+                precisions,
+                direction_block,
+                1 / (squares + 1e-3 * squares.mean() if sparse else mean[direction_block] @ mean[direction_block]),
+            )
         else:
-            found = put(found, own, 1 / squares.mean())
-    return found
+            precisions = put(precisions, direction_block, 1 / squares.mean())
+    return precisions
 
 
 def stiffness(posterior: Posterior, likelihood: Quadratic) -> Array:
     """How firmly to hold each direction's length: about as firmly as the data hold the direction."""
-    precisions = [(term.gram, likelihood.precision[own, own]) for term, own in _each(posterior)]
+    precisions = [
+        (term.gram, likelihood.precision[direction_block, direction_block])
+        for term, direction_block in _each(posterior)
+    ]
     firm = [
         len(gram) + precision.trace() / gram.trace() / 2 + LONE_STIFFNESS * (len(gram) == 1)
         for gram, precision in precisions
@@ -148,30 +157,32 @@ def _of_gaps(gaps: Gaps, gram: Array, unit: Array) -> Quadratic:
     return Quadratic(gradients * gaps.precision @ gradients, gradients @ (gaps.precision * misses))
 
 
-def held(posterior: Posterior, quadratic: Quadratic, mean: Array, ridge: Array, stiffness: Array) -> Quadratic:
-    """Add a ridge, and springs that hold each direction on the plane that touches the ellipsoid of sd 1 at `mean`."""
-    precision, pull = quadratic.precision + ridge * np.eye(len(mean)), quadratic.pull
-    for (term, own), spring in zip(_each(posterior), stiffness, strict=True):
-        normal = term.gram @ normalise(mean[own], term.gram)
-        precision += embed(2 * spring * normal * normal[:, None], precision.shape, own.start, own.start)
-        pull = put(pull, own, pull[own] + (2 * spring + len(normal)) * normal)
+def penalised(posterior: Posterior, quadratic: Quadratic, mean: Array, ridge: Array, stiffness: Array) -> Quadratic:
+    """Add a ridge, and penalties that hold each direction on the plane that touches the ellipsoid of sd 1 at `mean`."""
+    precision, potential = quadratic.precision + ridge * np.eye(len(mean)), quadratic.potential
+    for (term, direction_block), firmness in zip(_each(posterior), stiffness, strict=True):
+        normal = term.gram @ normalise(mean[direction_block], term.gram)
+        precision += embed(
+            2 * firmness * normal * normal[:, None], precision.shape, direction_block.start, direction_block.start
+        )
+        potential = put(potential, direction_block, potential[direction_block] + (2 * firmness + len(normal)) * normal)
         if term.gaps:
-            of_gaps = _of_gaps(term.gaps, term.gram, normalise(mean[own], term.gram))
-            precision += embed(of_gaps.precision, precision.shape, own.start, own.start)
-            pull = put(pull, own, pull[own] + of_gaps.pull)
-    return Quadratic(precision, pull)
+            of_gaps = _of_gaps(term.gaps, term.gram, normalise(mean[direction_block], term.gram))
+            precision += embed(of_gaps.precision, precision.shape, direction_block.start, direction_block.start)
+            potential = put(potential, direction_block, potential[direction_block] + of_gaps.potential)
+    return Quadratic(precision, potential)
 
 
-def with_springs(posterior: Posterior, stiffness: np.ndarray) -> Posterior:
+def with_stiffnesses(posterior: Posterior, stiffness: np.ndarray) -> Posterior:
     """The posterior with the lengths of its directions held this firmly. That changes no fit."""
-    springs = iter(stiffness)
-    return posterior.map_indices(lambda term: replace(term, stiffness=next(springs)))
+    stiffnesses = iter(stiffness)
+    return posterior.map_indices(lambda term: replace(term, stiffness=next(stiffnesses)))
 
 
 def typical_scales(posterior: Posterior, mean: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Values of `scales` that suit the directions."""
     named: list[Named] = [{} for _ in posterior.terms]
-    for (k, _), (_, own) in zip(posterior.indices, _each(posterior), strict=True):
-        scale = 1 / np.abs(mean[own]).mean()
-        named[k] = {"xi_scale": scale, "local": (mean[own] ** 2 + variances[own]) * scale**2}
+    for (k, _), (_, direction_block) in zip(posterior.indices, _each(posterior), strict=True):
+        scale = 1 / np.abs(mean[direction_block]).mean()
+        named[k] = {"xi_scale": scale, "local": (mean[direction_block] ** 2 + variances[direction_block]) * scale**2}
     return posterior.joined("scales", named)

@@ -1,15 +1,14 @@
 """The interval of the index that the link's basis covers, and how many terms it has."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
-from bqsim_jax.approximate.gaussian import Approximation, Gaussian, expand, level_precision
-from bqsim_jax.approximate.laplace import refine
-from bqsim_jax.approximate.rearrange import each_index, led_by
+from bqsim_jax.approximate.gaussian import Approximation, Gaussian, Quadratic, expand, level_precision
+from bqsim_jax.approximate.rearrange import each_index, led_by, refined
 from bqsim_jax.model import chebyshev
-from bqsim_jax.model.arrays import Named
-from bqsim_jax.model.basis import Basis
+from bqsim_jax.model.basis import Basis, Warp
 from bqsim_jax.model.constants import (
     HEAVY_RATIO,
     KERNEL_TOLERANCE,
@@ -21,6 +20,9 @@ from bqsim_jax.model.constants import (
 )
 from bqsim_jax.model.index import Index, normalise
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Array, Named, Vector, fresh, namespace
+from bqsim_jax.numerics.control import branch, over, select
+from bqsim_jax.numerics.robust import extremes
 
 # Each size is one compiled program, so there are few of them.
 SIZES = (24, 32, 48, 80, 128)
@@ -36,32 +38,58 @@ GROWTH = 1.5
 MOST_BASES = 8
 
 
-def cover(posterior: Posterior, directions: np.ndarray, size: int, bulk_only: bool) -> Basis:
-    """An interval that holds the index of every row, or of the bulk, along each of the directions."""
-    x, gram, old = posterior.x, posterior.index.gram, posterior.index.basis or Basis(0, 0, 0)
-    if old.warp is not None:
-        furthest = max(np.abs(x @ direction - old.shift @ direction).max() for direction in directions)
-        return replace(old, half_width=MARGIN * old.warp.of(furthest), size=size)
-    share = np.ceil(TAIL_SHARE * len(x) / 2) / (len(x) - 1) if bulk_only else 0.0
-    indices = (x @ direction for direction in directions)
-    ends = np.array([np.quantile(t, [share, 1 - share]) if share else (t.min(), t.max()) for t in indices])
-    # Centre the interval if that is shorter. Shifting x, not the index, keeps the mirror symmetry.
-    shifts = [np.zeros(len(gram))]
-    if not posterior.index.mean_sds[1]:  # a linear mean has its origin at that of x
-        shifts.append(ends.mean() * gram @ normalise(directions.mean(axis=0), gram))
-    widths = [MARGIN * np.abs(ends - (directions @ shift)[:, None]).max() for shift in shifts]
-    if bulk_only and min(widths) < 1e-6:  # nearly every row is the same, so there is no bulk to speak of
-        return cover(posterior, directions, size, False)
-    return Basis(shifts[np.argmin(widths)], min(widths), size, bulk_only, old.rough)
+def _warped_cover(posterior: Posterior, directions: Array, basis: Basis) -> Basis:
+    reach = over(lambda direction: abs(posterior.x @ direction - basis.shift @ direction).max(), directions).max()
+    return replace(basis, half_width=MARGIN * cast(Warp, basis.warp).of(reach))
 
 
-def allowed_error(found: Approximation, gamma: np.ndarray) -> float:
+def _plain_cover(posterior: Posterior, directions: Array, basis: Basis, share: float) -> Basis:
+    """This share of the rows is left out at each end."""
+    xp, gram = namespace(directions), posterior.index.gram
+
+    def ends_along(direction: Vector) -> Vector:
+        index = posterior.x @ direction
+        return np.quantile(index, [share, 1 - share]) if share else extremes(index, posterior.counted)
+
+    def around(shift: Vector) -> Basis:
+        return replace(basis, shift=shift, half_width=MARGIN * abs(ends - (directions @ shift)[:, None]).max())
+
+    ends = over(ends_along, directions)
+    about_zero = around(xp.zeros(len(gram)))
+    if posterior.index.mean_sds[1]:  # a linear mean has its origin at that of x
+        return about_zero
+    # Shifting x, not the index, keeps the mirror symmetry.
+    centred = around(ends.mean() * gram @ normalise(directions.mean(axis=0), gram))
+    return select(centred.half_width < about_zero.half_width, centred, about_zero)
+
+
+def cover(posterior: Posterior, directions: Array, size: int, bulk_only: bool = False) -> Basis:
+    """The basis at this size, on an interval that holds every row, or the bulk, along each of the directions."""
+    basis = replace(posterior.index.basis or Basis(0, 0, 0), size=size, clamped=False)
+    if bulk_only and not basis.is_warped:
+        rows = len(posterior.table)
+        bulk = _plain_cover(posterior, directions, basis, np.ceil(TAIL_SHARE * rows / 2) / (rows - 1))
+        if bulk.half_width > 1e-6:  # or else nearly every row is the same, and there is no bulk to speak of
+            return replace(bulk, clamped=True)
+    return branch(
+        basis.is_warped,
+        lambda: _warped_cover(posterior, directions, basis),
+        lambda: _plain_cover(posterior, directions, basis, 0.0),
+    )
+
+
+def allowed_kernel_error(basis: Basis, level_variance: Array, fitted_variance: Array) -> Array:
+    """Given the posterior variances of the link's level and of a typical fitted value, each over gamma."""
+    of_smooth = namespace(level_variance).minimum(KERNEL_TOLERANCE, 2 * OMITTED_SDS * level_variance**0.5)
+    return select(basis.rough, ROUGH_OMITTED * fitted_variance, of_smooth)  # a rough link's is the variance omitted
+
+
+def allowed_error(fit: Approximation, gamma: np.ndarray) -> float:
     """The kernel error to allow, given draws of gamma."""
-    best = found.gaussians[0]
-    information = np.median(gamma) * level_precision(found.posterior, best.likelihood.precision) + 1e-12
-    if found.posterior.index.basis.rough:  # its error is the variance omitted
-        return ROUGH_OMITTED * np.sum(best.covariance * best.likelihood.precision) / information
-    return min(KERNEL_TOLERANCE, 2 * OMITTED_SDS / np.sqrt(information))
+    best = fit.gaussians[0]
+    level_variance = 1 / (np.median(gamma) * level_precision(fit.posterior, best.likelihood.precision) + 1e-12)
+    parameters = np.sum(best.covariance * best.likelihood.precision)
+    return allowed_kernel_error(fit.posterior.index.basis, level_variance, parameters * level_variance)
 
 
 def size_needed(widths: np.ndarray, allowed: float, largest: float, rough: bool = False) -> float:
@@ -88,44 +116,58 @@ def choose(
     return replace(basis, size=int(np.clip(size, sizes[0], sizes[-1])))
 
 
-def _carried(old: Posterior, new: Posterior, gaussian: Gaussian) -> Gaussian:
-    """The same Gaussian in another basis. A larger one, or a very different interval, may let it improve."""
-    before, after, start = old.index.basis, new.index.basis, old.direction(gaussian.mean)
-    nodes, project = chebyshev.projection(after.size)
-    s = before.place(start @ before.features(after.rows_at(nodes, old.index.gram @ start)))
-    link, change = old.blocks["coefficients"][0, "link"], np.eye(len(gaussian.mean))
-    projected = project @ chebyshev.basis(np.clip(s, -1, 1), before.size).T @ change[link]
-    change = np.concatenate([change[: link.start], projected, change[link.stop :]])
-    moved = replace(gaussian, mean=change @ gaussian.mean, covariance=change @ gaussian.covariance @ change.T)
-    alike = all(getattr(after, name) == getattr(before, name) for name in ("size", "rough", "warp"))
-    if not alike or not 1 / SIMILAR_WIDTH < after.half_width / before.half_width < SIMILAR_WIDTH:
-        return refine(new, moved)
-    return replace(moved, likelihood=expand(new, moved.mean, moved.covariance, 0.0).likelihood(moved.sigma))
+def carried(fit: Approximation, basis: Basis) -> Approximation:
+    """The Gaussians' means and covariances in another basis. Their likelihoods are flat until they are refined."""
+    old, before = fit.posterior, fit.posterior.index.basis
+    xp, link = namespace(basis.shift), old.blocks["coefficients"][0, "link"]
+    nodes, project = map(fresh, chebyshev.projection(basis.size))
+
+    def carry(gaussian: Gaussian) -> Gaussian:
+        direction, identity = old.direction(gaussian.mean), np.eye(len(gaussian.mean))
+        places = before.place(direction @ before.features(basis.rows_at(nodes, old.index.gram @ direction)))
+        of_link = project @ chebyshev.basis(places.clip(-1, 1), before.size).T @ identity[link]
+        change = xp.concatenate([identity[: link.start], of_link, identity[link.stop :]])
+        covariance = change @ gaussian.covariance @ change.T
+        flat = Quadratic(xp.zeros_like(covariance), xp.zeros_like(covariance[0]))
+        return replace(gaussian, mean=change @ gaussian.mean, covariance=covariance, likelihood=flat)
+
+    return Approximation(old.with_index(basis=basis), list(map(carry, fit.gaussians)))
 
 
-def rebase(found: Approximation, basis: Basis) -> Approximation:
-    """The approximation in another basis."""
-    posterior = found.posterior.with_index(basis=basis)
-    return Approximation(posterior, [_carried(found.posterior, posterior, each) for each in found.gaussians])
+def projected(fit: Approximation, basis: Basis) -> Approximation:
+    """The approximation in a basis that is much like its own."""
+    posterior, gaussians = carried(fit, basis)
+    likelihoods = [expand(posterior, each.mean, each.covariance, 0.0).likelihood(each.sigma) for each in gaussians]
+    pairs = zip(gaussians, likelihoods, strict=True)
+    return Approximation(posterior, [replace(each, likelihood=likelihood) for each, likelihood in pairs])
+
+
+def rebase(fit: Approximation, basis: Basis) -> Approximation:
+    """The approximation in any other basis. A larger one, or a very different interval, may let it improve."""
+    old = fit.posterior.index.basis
+    is_alike = all(getattr(basis, name) == getattr(old, name) for name in ("size", "rough", "warp"))
+    if is_alike and 1 / SIMILAR_WIDTH < basis.half_width / old.half_width < SIMILAR_WIDTH:
+        return projected(fit, basis)
+    return refined(carried(fit, basis))
 
 
 def _error(term: Index, values: Named) -> np.ndarray:
     return chebyshev.kernel_error(term.own(values)["link_half_width"], term.basis.size, term.basis.rough)
 
 
-def kernel_error(found: Approximation, values: Named) -> np.ndarray:
+def kernel_error(fit: Approximation, values: Named) -> np.ndarray:
     """For each reported draw, the bound on the kernel's error."""
-    return np.max([_error(term, values) for _, term in found.posterior.indices], axis=0)
+    return np.max([_error(term, values) for _, term in fit.posterior.indices], axis=0)
 
 
-def _leader_suffices(found: Approximation, values: Named) -> bool:
-    term = found.posterior.index
-    return bool(term.basis.rough or _error(term, values).mean() <= allowed_error(found, term.own(values)["gamma"]))
+def _leader_suffices(fit: Approximation, values: Named) -> bool:
+    term = fit.posterior.index
+    return bool(term.basis.rough or _error(term, values).mean() <= allowed_error(fit, term.own(values)["gamma"]))
 
 
-def suffices(found: Approximation, values: Named) -> bool:
+def suffices(fit: Approximation, values: Named) -> bool:
     """Whether the mean kernel error of reported draws is within bounds. A rough link is its series, whatever that."""
-    return all(_leader_suffices(led_by(found, k), values) for k, _ in found.posterior.indices)
+    return all(_leader_suffices(led_by(fit, k), values) for k, _ in fit.posterior.indices)
 
 
 def some_directions(posterior: Posterior, values: Named) -> np.ndarray:
@@ -134,19 +176,20 @@ def some_directions(posterior: Posterior, values: Named) -> np.ndarray:
     return normalise(beta[:: -(-len(beta) // CHECKED_DRAWS)], posterior.index.gram)
 
 
-def enlarged(found: Approximation, values: Named, largest_basis: int) -> Approximation | None:
+def enlarged(fit: Approximation, values: Named, largest_basis: int) -> Approximation | None:
     """The approximation in a larger basis or a longer interval, if reported draws call for one and one is to be had."""
-    return each_index(found, lambda led: _leader_enlarged(led, led.posterior.index.own(values), largest_basis))
+    larger = each_index(fit, lambda led: _leader_enlarged(led, led.posterior.index.own(values), largest_basis))
+    return None if larger is fit else larger
 
 
-def _leader_enlarged(found: Approximation, values: Named, largest_basis: int) -> Approximation | None:
-    posterior, basis = found.posterior, found.posterior.index.basis
-    directions, overshoot, enough = some_directions(posterior, values), 0.0, _leader_suffices(found, values)
+def _leader_enlarged(fit: Approximation, values: Named, largest_basis: int) -> Approximation:
+    posterior, basis = fit.posterior, fit.posterior.index.basis
+    directions, overshoot, enough = some_directions(posterior, values), 0.0, _leader_suffices(fit, values)
     for _, part in () if basis.clamped else posterior.chunks():
         places = basis.place(directions @ basis.features(part.x))
         overshoot += np.maximum(np.abs(places) - 1, 0).mean(axis=0).sum() / len(posterior.x)
     if overshoot <= OUTSIDE_TOLERANCE and (enough or basis.size >= largest_basis):
-        return None
+        return fit
     smallest = min([*(size for size in SIZES if size >= (1 if enough else GROWTH) * basis.size), largest_basis])
-    allowed, sizes = allowed_error(found, values["gamma"]), range(smallest, largest_basis + 1)
-    return rebase(found, choose(posterior, directions, values["norm"], allowed, sizes, basis.half_width))
+    allowed, sizes = allowed_error(fit, values["gamma"]), range(smallest, largest_basis + 1)
+    return rebase(fit, choose(posterior, directions, values["norm"], allowed, sizes, basis.half_width))

@@ -4,40 +4,41 @@ The check loss has no curvature of its own. Averaged over the posterior uncertai
 and can be expanded to second order.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from bqsim_jax.model.arrays import Array, namespace
 from bqsim_jax.model.index import normalise
+from bqsim_jax.model.losses import Loss
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import TINY, Array, fresh, namespace, rounding
+from bqsim_jax.numerics.control import traced_once
+from bqsim_jax.numerics.linalg import inverse_cholesky, square_root
 from bqsim_jax.runtime.pytrees import Node
-from bqsim_jax.runtime.stages import stage
 
 # This share of each row's curvature is the average over rows, which keeps thinly covered directions bounded.
 POOLED_SHARE = 0.2
-# A precision's diagonal grows by this share, which is more than rounding can take from it.
-ROUNDING = 1e-13
 PROBES = 16  # fixed points that stand for a Gaussian
 MOST_GAUSSIANS = 4  # of one posterior
 
 
 class Quadratic(NamedTuple):
-    """The log density pull @ c - c @ precision @ c / 2 of the coefficients c."""
+    """The log density potential @ c - c @ precision @ c / 2 of the coefficients c: a normal law in canonical form."""
 
     precision: Array
-    pull: Array
+    potential: Array
 
     @classmethod
     def around(cls, point: np.ndarray, gradient: np.ndarray, precision: np.ndarray) -> "Quadratic":
         """The one that has this gradient at the point."""
         return cls(precision, precision @ point + gradient)
 
-    def plus(self, other: "Quadratic", own: float = 1.0, others: float = 1.0) -> "Quadratic":
+    def plus(self, other: "Quadratic", weight: float = 1.0, other_weight: float = 1.0) -> "Quadratic":
         """A weighted sum."""
-        return Quadratic(*(own * mine + others * theirs for mine, theirs in zip(self, other, strict=True)))
+        return Quadratic(*(weight * mine + other_weight * theirs for mine, theirs in zip(self, other, strict=True)))
 
 
 @cache
@@ -45,19 +46,6 @@ def deviates(count: int, size: int) -> np.ndarray:
     """Standard normal rows in antithetic pairs, the same on every call."""
     half = np.random.default_rng(0).standard_normal((count // 2, size))
     return np.concatenate([half, -half])
-
-
-def square_root(covariance: Array) -> Array:
-    """The symmetric square root, which moves smoothly with a covariance even where that is singular."""
-    xp = namespace(covariance)
-    variances, vectors = xp.linalg.eigh(covariance)
-    return vectors * xp.sqrt(xp.maximum(variances, 0)) @ vectors.T
-
-
-def inverse_cholesky(matrix: Array) -> Array:
-    """The inverse of the lower Cholesky factor."""
-    xp = namespace(matrix)
-    return xp.linalg.inv(xp.linalg.cholesky(matrix))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +62,11 @@ class Gaussian(Node):
 
     def directions(self, posterior: Posterior, normal: np.ndarray) -> np.ndarray:
         """The leading index's direction at these standard normal deviates, one a row."""
-        own = posterior.blocks["coefficients"][0, "direction"]
-        return normalise(self.mean[own] + normal @ square_root(self.covariance[own, own]), posterior.index.gram)
+        direction_block = posterior.blocks["coefficients"][0, "direction"]
+        return normalise(
+            self.mean[direction_block] + fresh(normal) @ square_root(self.covariance[direction_block, direction_block]),
+            posterior.index.gram,
+        )
 
 
 class Approximation(NamedTuple):
@@ -83,6 +74,20 @@ class Approximation(NamedTuple):
 
     posterior: Posterior
     gaussians: list[Gaussian]
+
+    @property
+    def mean(self) -> Array:
+        """Of the coefficients, in the heaviest mode."""
+        return self.gaussians[0].mean
+
+    def with_loss(self, loss: Loss) -> "Approximation":
+        """Under another loss, as a start for Newton steps."""
+        return self._replace(posterior=replace(self.posterior, loss=loss))
+
+    @property
+    def evidence(self) -> Array:
+        """That mode's log mass."""
+        return self.gaussians[0].evidence
 
 
 class Whitening(NamedTuple):
@@ -94,15 +99,14 @@ class Whitening(NamedTuple):
     log_volume: Array  # log |d latent / d coordinates|
 
 
-def whiten(posterior: Posterior, quadratic: Quadratic, hyper: Array) -> Whitening:
+def whiten(posterior: Posterior, quadratic: Quadratic, hyper: Array, root: Callable = inverse_cholesky) -> Whitening:
     """The normal priors times a quadratic, which stands for the likelihood and for the directions' priors."""
     xp, factor = namespace(hyper), posterior.factor(hyper)
-    diagonal = (
-        1.0 - posterior.blocks["latent"].mask("direction") + ROUNDING * quadratic.precision.diagonal() @ factor**2
-    )
+    jitter = rounding(quadratic.precision) * quadratic.precision.diagonal() @ factor**2
+    diagonal = 1.0 - posterior.blocks["latent"].mask("direction") + jitter
     precision = factor.mT @ quadratic.precision @ factor + diagonal[..., None] * np.eye(factor.shape[-1])
-    to_latent = inverse_cholesky(precision)
-    centre = (to_latent @ (quadratic.pull @ factor)[..., None])[..., 0]
+    to_latent = root(precision)
+    centre = (to_latent @ (quadratic.potential @ factor)[..., None])[..., 0]
     return Whitening(to_latent, factor, centre, xp.log(xp.linalg.diagonal(to_latent)).sum(-1))
 
 
@@ -115,7 +119,7 @@ def level_precision(posterior: Posterior, precision: Array) -> Array:
 def fitted_variance(covariance: Array, gradients: Array) -> Array:
     """The variance of each fitted value, to first order."""
     xp = namespace(gradients)
-    return xp.maximum(xp.einsum("ij,ij->j", covariance @ gradients, gradients), 1e-30)
+    return xp.maximum(xp.einsum("ij,ij->j", covariance @ gradients, gradients), TINY)
 
 
 class Expansion(NamedTuple):
@@ -127,10 +131,10 @@ class Expansion(NamedTuple):
 
     def likelihood(self, sigma: float) -> Quadratic:
         """The log likelihood."""
-        return Quadratic(self.quadratic.precision / sigma, self.quadratic.pull / sigma)
+        return Quadratic(self.quadratic.precision / sigma, self.quadratic.potential / sigma)
 
 
-@stage
+@traced_once
 def expand(posterior: Posterior, mean: Array, covariance: Array, noise_sd: Array) -> Expansion:
     """Expand the loss, averaged over this covariance of the coefficients and over further noise."""
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bqsim_jax.approximate import direction
-from bqsim_jax.approximate.gaussian import PROBES, Gaussian, Quadratic, deviates, square_root
-from bqsim_jax.model.arrays import Array, Named, embed, namespace
+from bqsim_jax.approximate.gaussian import PROBES, Gaussian, Quadratic, deviates
 from bqsim_jax.model.index import Index
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Array, Named, embed, fresh, namespace, rounding
+from bqsim_jax.numerics.linalg import eigh, solve, square_root
 
 LOG_VARIANCES = np.arange(-12.0, 26.0, 0.5)
 VALLEY = 20.0  # a fall in log mass, as the variance grows
@@ -25,33 +26,37 @@ class Grid(NamedTuple):
 
 def _evidence(posterior: Posterior, quadratic: Quadratic, hyper: np.ndarray, k: int, shapes: Named) -> np.ndarray:
     """The log marginal likelihood at each of term k's shapes and at each log variance, with the other terms held."""
-    xp, latent, term = namespace(quadratic.pull), posterior.blocks["latent"], posterior.terms[k]
+    xp, latent, term = namespace(quadratic.potential), posterior.blocks["latent"], posterior.terms[k]
     rest = np.delete(np.arange(latent.size), latent[k, "white"])
     # Integrate out all else. What remains is a quadratic in this term's smooth part.
     others = posterior.factor(hyper)[:, rest]
     cross = others.T @ quadratic.precision
-    absorbed = xp.linalg.solve(cross @ others + np.diag(1.0 - latent.mask("direction")[rest]), cross)
-    precision, pull = quadratic.precision - cross.T @ absorbed, quadratic.pull - quadratic.pull @ others @ absorbed
+    absorbed = solve(cross @ others + np.diag(1.0 - latent.mask("direction")[rest]), cross)
+    precision, potential = (
+        quadratic.precision - cross.T @ absorbed,
+        quadratic.potential - quadratic.potential @ others @ absorbed,
+    )
 
-    own, white = posterior.span("coefficients", k), np.arange(latent.size)[latent[k, "white"]]
+    block, white = posterior.span("coefficients", k), np.arange(latent.size)[latent[k, "white"]]
     factors = term.factor(shapes)[..., white - posterior.span("latent", k).start]
-    eigenvalues, vectors = xp.linalg.eigh(factors.mT @ precision[own, own] @ factors)
-    projected = ((pull[own] @ factors)[:, None] @ vectors) ** 2
+    eigenvalues, vectors = eigh(factors.mT @ precision[block, block] @ factors)
+    projected = ((potential[block] @ factors)[:, None] @ vectors) ** 2
     variances = np.exp(LOG_VARIANCES)[:, None]
     gain = 1 + variances * xp.maximum(eigenvalues, 0)[:, None]
-    real = (eigenvalues > 1e-13 * eigenvalues[:, -1:])[:, None]  # the rest are rounding errors
+    real = (eigenvalues > rounding(eigenvalues) * eigenvalues[:, -1:])[:, None]  # the rest are rounding errors
     return 0.5 * xp.sum(real * (variances * projected / gain - xp.log(gain)), axis=-1)
 
 
 def probes(posterior: Posterior, gaussian: Gaussian, k: int) -> np.ndarray:
     """Directions that stand for those of index term k."""
-    own = posterior.blocks["coefficients"][k, "direction"]
-    return gaussian.mean[own] + deviates(PROBES, own.stop - own.start) @ square_root(gaussian.covariance[own, own])
+    direction_block = posterior.blocks["coefficients"][k, "direction"]
+    normal = fresh(deviates(PROBES, direction_block.stop - direction_block.start))
+    return gaussian.mean[direction_block] + normal @ square_root(gaussian.covariance[direction_block, direction_block])
 
 
 def grids(posterior: Posterior, quadratic: Quadratic, near: Gaussian, fineness: int = 1) -> list[Grid]:
     """For each term that has hyperparameters, their posterior given the other terms' at their means."""
-    xp, found = namespace(quadratic.pull), []
+    xp, term_grids = namespace(quadratic.potential), []
     for k, term in enumerate(posterior.terms):
         if not (names := list(term.sizes().get("hyper", ()))):
             continue
@@ -75,15 +80,15 @@ def grids(posterior: Posterior, quadratic: Quadratic, near: Gaussian, fineness: 
             for columns in (axes, [xp.gradient(axis.ravel()).reshape(axis.shape) for axis in axes])
         )
         mass = xp.exp(log_mass - log_mass.max()).ravel() * widths.prod(axis=1)
-        found.append(Grid(points, widths, mass / mass.sum(), xp.broadcast_to(log_prior, log_mass.shape).ravel()))
-    return found
+        term_grids.append(Grid(points, widths, mass / mass.sum(), xp.broadcast_to(log_prior, log_mass.shape).ravel()))
+    return term_grids
 
 
-def moments(found: list[Grid]) -> tuple[Array, Array]:
+def moments(term_grids: list[Grid]) -> tuple[Array, Array]:
     """The mean and covariance of `hyper`."""
-    xp, means = namespace(found[0].mass), [grid.mass @ grid.points for grid in found]
+    xp, means = namespace(term_grids[0].mass), [grid.mass @ grid.points for grid in term_grids]
     covariance, first = np.zeros((sum(map(len, means)),) * 2), 0
-    for (points, widths, mass, _), mean in zip(found, means, strict=True):
-        own = ((points - mean).T * mass) @ (points - mean) + xp.diag(mass @ widths**2 / 12)
-        covariance, first = covariance + embed(own, covariance.shape, first, first), first + len(mean)
+    for (points, widths, mass, _), mean in zip(term_grids, means, strict=True):
+        of_term = ((points - mean).T * mass) @ (points - mean) + xp.diag(mass @ widths**2 / 12)
+        covariance, first = covariance + embed(of_term, covariance.shape, first, first), first + len(mean)
     return xp.concatenate(means), covariance

@@ -3,24 +3,32 @@
 Each component is diagonalised against the link's prior, so that a change of gamma only shifts and rescales its axes.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from bqsim_jax.approximate import direction
-from bqsim_jax.approximate.propagation import Conditional, propagate
-from bqsim_jax.approximate.starts import Start, search
-from bqsim_jax.model.arrays import Array, namespace, over, put
+from bqsim_jax.approximate import direction, domain
+from bqsim_jax.approximate.conditional import Conditional, given_norm
+from bqsim_jax.approximate.gaussian import Approximation
+from bqsim_jax.approximate.laplace import laplace
+from bqsim_jax.approximate.multistart import sample_of
+from bqsim_jax.approximate.propagation import propagate
+from bqsim_jax.approximate.search import SAME_COSINE, Starts, search
 from bqsim_jax.model.basis import Basis
-from bqsim_jax.model.linalg import eigh, inverse_cholesky
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Array, namespace, put
+from bqsim_jax.numerics.control import over, switch
+from bqsim_jax.numerics.linalg import eigh, inverse_cholesky
 
 TERMS_A_UNIT = 5.0  # the grid ends where the basis has this many terms for each kernel unit of the half-width
 LONGEST_STEP_SCALE = 1.25  # relative to the heaviest component
 # The weights may be wrong, so components are proposed from them at these powers, in these shares.
 PROPOSAL_POWERS, PROPOSAL_SHARES = (0.9, 0.3), (0.85, 0.15)
-CLAIM_DEGREES = 4  # of the Student t by which the components at one norm share the directions between them
+ANGLE_SDS = 3.0  # an interval serves directions that lie this many sds from a Gaussian's
+RESPONSIBILITY_DEGREES = 4  # of the Student t by which the components at one norm share the directions between them
 
 
 @dataclass(frozen=True)
@@ -57,7 +65,7 @@ class Component(NamedTuple):
     white_centre: Array  # of that noise. A sampler needs only its norm, which the next three give more cheaply
     white_axes: Array
     white_energy: Array  # half the squared norm at the centre, ...
-    prior_pull: Array  # ... its slope along each axis, ...
+    prior_slope: Array  # ... its slope along each axis, ...
     prior_share: Array  # ... and its curvature, which is the link's prior's share of the precision
     rotation: Array  # rotation @ z are Cholesky coordinates, which mean nearly the same in neighbouring components
     log_volume: Array  # log |d latent / d z|, with the node's weight and the constant of the length's law
@@ -79,7 +87,7 @@ class Mixture(NamedTuple):
     posterior: Posterior
     components: Component  # led by (norm, mode)
     log_weights: Array  # (norm, mode)
-    starts: Start  # the modes', and then that of the best rival which has no component
+    starts: Starts  # the modes', and then that of the best rival which has no component
 
     @property
     def log_proposal(self) -> Array:
@@ -98,10 +106,10 @@ def given_gamma(component: Component, log_gamma: Array) -> tuple[Array, Array]:
     """The mean and sd along each axis at another gamma."""
     excess = namespace(log_gamma).expm1(component.hyper[1] - log_gamma)
     variance = 1 / (1 + excess * component.prior_share)
-    return -excess * variance * component.prior_pull, variance**0.5
+    return -excess * variance * component.prior_slope, variance**0.5
 
 
-def log_claims(rivals: Component, unit: Array, gram: Array) -> Array:
+def log_responsibilities(rivals: Component, unit: Array, gram: Array) -> Array:
     """The log probability with which a direction of sd 1 belongs to each of the components at one norm.
 
     Their mirror images have the rest of the probability, so each component keeps to one sign of the index.
@@ -109,9 +117,9 @@ def log_claims(rivals: Component, unit: Array, gram: Array) -> Array:
     xp, dimension = namespace(unit), max(len(gram) - 1, 1)
     cosines = np.array([[1.0], [-1.0]]) * (rivals.direction @ (gram @ unit))
     distances = xp.maximum(2 - 2 * cosines, 0) * dimension / rivals.spread
-    of_distance = -(CLAIM_DEGREES + dimension) / 2 * xp.log1p(distances / CLAIM_DEGREES)
-    claims = rivals.log_mass - dimension / 2 * xp.log(rivals.spread) + of_distance
-    return claims[0] - direction.log_sum_exp(claims.ravel())
+    of_distance = -(RESPONSIBILITY_DEGREES + dimension) / 2 * xp.log1p(distances / RESPONSIBILITY_DEGREES)
+    responsibilities = rivals.log_mass - dimension / 2 * xp.log(rivals.spread) + of_distance
+    return responsibilities[0] - direction.log_sum_exp(responsibilities.ravel())
 
 
 def _log_scale(posterior: Posterior, fit: Conditional, unit: Array) -> tuple[Array, Array, Array]:
@@ -135,18 +143,18 @@ def _log_gamma_peak(shape: Array) -> Array:
 
 def _component(posterior: Posterior, fit: Conditional, log_weight: Array) -> Component:
     xp, term, blocks = namespace(fit.latent), posterior.index, posterior.blocks["latent"]
-    white, own = blocks[0, "white"], blocks[0, "direction"]
+    white, direction_block = blocks[0, "white"], blocks[0, "direction"]
     prior_share, rotation = eigh(fit.root[:, white] @ fit.root[:, white].T)
     axes, factor = rotation.T @ fit.root, posterior.factor(fit.hyper)
     of_length = _log_gamma_peak(fit.stiffness / 2)
     log_volume = xp.log(fit.root.diagonal()).sum() + log_weight + of_length + fit.stiffness / 2
 
     unit = posterior.direction(fit.latent, "latent")
-    across = axes[:, own] - (axes[:, own] @ term.gram @ unit)[:, None] * unit
+    across = axes[:, direction_block] - (axes[:, direction_block] @ term.gram @ unit)[:, None] * unit
     scale_mean, scale_sd, of_direction = _log_scale(posterior, fit, unit)
     gamma_mean, gamma_sd = fit.hyper[1] + 0.5 / fit.gamma_shape, 1.25 / fit.gamma_shape**0.5
     of_gamma = term.log_hyper_prior(posterior.named(hyper=fit.hyper)[0]) + xp.log(gamma_sd)
-    of_latent = -0.5 * (put(fit.latent, own, 0) ** 2).sum() - fit.stiffness / 2
+    of_latent = -0.5 * (put(fit.latent, direction_block, 0) ** 2).sum() - fit.stiffness / 2
     return Component(
         centre=xp.concatenate([factor @ fit.latent, fit.latent[: white.start], fit.latent[white.stop :]]),
         axes=xp.concatenate([axes @ factor.T, axes[:, : white.start], axes[:, white.stop :]], axis=1),
@@ -155,7 +163,7 @@ def _component(posterior: Posterior, fit: Conditional, log_weight: Array) -> Com
         white_energy=(fit.latent[white] ** 2).sum() / 2,
         rotation=rotation,
         prior_share=xp.clip(prior_share, 0, 1),
-        prior_pull=axes[:, white] @ fit.latent[white],
+        prior_slope=axes[:, white] @ fit.latent[white],
         log_volume=log_volume,
         stiffness=fit.stiffness,
         step_scale=fit.sigma / fit.fitted_sd,
@@ -170,55 +178,96 @@ def _component(posterior: Posterior, fit: Conditional, log_weight: Array) -> Com
     )
 
 
-def _components(posterior: Posterior, starts: Array, resolution: Resolution) -> Component:
-    """Led by (norm, mode). Any that failed has no mass."""
-    xp, shape = namespace(starts), (resolution.norms, resolution.modes)
+def _components(
+    posterior: Posterior, conditional: Callable[[Array, Array], Conditional], resolution: Resolution
+) -> Component:
+    """From `conditional(mode, log_norm)`. They are led by (norm, mode), and any that failed has no mass."""
+    xp, shape = namespace(posterior.table), (resolution.norms, resolution.modes)
     nodes, modes = np.indices(shape).reshape(2, -1)
     log_norms = np.log(resolution.half_widths) - xp.log(posterior.index.basis.half_width)
 
-    def fit(start: Array, log_norm: Array, log_weight: Array) -> Component:
-        return _component(posterior, propagate(posterior, start, log_norm, resolution.steps), log_weight)
+    def component(mode: Array, log_norm: Array, log_weight: Array) -> Component:
+        return _component(posterior, conditional(mode, log_norm), log_weight)
 
     cells = len(posterior.table) * posterior.blocks["coefficients"].size
-    found = over(fit, starts[modes], log_norms[nodes], np.log(resolution.weights)[nodes], cells=cells)
-    sound = xp.isfinite(found.log_mass)
-    log_mass = xp.where(sound, found.log_mass, -np.inf)
-    found = found._replace(
+    components = over(component, modes, log_norms[nodes], np.log(resolution.weights)[nodes], cells=cells)
+    sound = xp.isfinite(components.log_mass)
+    log_mass = xp.where(sound, components.log_mass, -np.inf)
+    components = components._replace(
         log_mass=log_mass - log_mass.max(),
-        step_scale=xp.minimum(found.step_scale / found.step_scale[log_mass.argmax()], LONGEST_STEP_SCALE),
-        direction=xp.where(sound[:, None], found.direction, 0),
-        spread=xp.where(sound, found.spread, 1),
+        step_scale=xp.minimum(components.step_scale / components.step_scale[log_mass.argmax()], LONGEST_STEP_SCALE),
+        direction=xp.where(sound[:, None], components.direction, 0),
+        spread=xp.where(sound, components.spread, 1),
     )
-    return Component(*(part.reshape(*shape, *part.shape[1:]) for part in found))
+    return Component(*(part.reshape(*shape, *part.shape[1:]) for part in components))
 
 
 def _log_weights(components: Component, gram: Array) -> Array:
     """The components' shares of the posterior. Those that overlap share one mass, as they share its directions."""
 
-    def own_claims(*parts: Array) -> Array:
+    def own_responsibilities(*parts: Array) -> Array:
         rivals = Component(*parts)
-        return over(lambda unit: log_claims(rivals, unit, gram), rivals.direction).diagonal()
+        return over(lambda unit: log_responsibilities(rivals, unit, gram), rivals.direction).diagonal()
 
     xp, log_mass = namespace(components.log_mass), components.log_mass
     if log_mass.shape[1] > 1:
-        log_mass = xp.fmax(log_mass + over(own_claims, *components), -np.inf)
+        log_mass = xp.fmax(log_mass + over(own_responsibilities, *components), -np.inf)
     return log_mass - direction.log_sum_exp(log_mass.ravel())
 
 
-def _half_width(posterior: Posterior, directions: Array, angle: float) -> Array:
+def _reach(x: Array, gram: Array, directions: Array, angle: Array) -> Array:
     """The furthest that a row lies from 0, along any direction within this angle of one of these."""
-    xp, x, gram = namespace(directions), posterior.x, posterior.index.gram
+    xp = namespace(directions)
     lengths = xp.linalg.norm(x @ inverse_cholesky(gram + 1e-5 * np.eye(len(gram))).T, axis=1) + 1e-6
     angles = xp.arccos(xp.minimum(abs(directions @ x.T).max(axis=0) / lengths, 1))
     return 1.001 * (lengths * xp.cos(xp.maximum(angles - angle, 0))).max()
 
 
-def approximate(posterior: Posterior, resolution: Resolution) -> Mixture:
-    """Search for directions, give the link a basis that serves them, and fit the components."""
-    xp, p = namespace(posterior.table), len(posterior.index.inputs)
-    starts = search(posterior, resolution.searches, resolution.modes + 1)
-    directions = starts.direction[: resolution.modes]
-    basis = Basis(xp.zeros(p), _half_width(posterior, directions, resolution.angle), resolution.terms)
-    posterior = posterior.with_index(basis=basis)
-    components = _components(posterior, directions, resolution)
+def _mixture(
+    posterior: Posterior, conditional: Callable[[Array, Array], Conditional], starts: Starts, resolution: Resolution
+) -> Mixture:
+    components = _components(posterior, conditional, resolution)
     return Mixture(posterior, components, _log_weights(components, posterior.index.gram), starts)
+
+
+def approximate(posterior: Posterior, resolution: Resolution) -> Mixture:
+    """Under the check loss: search for directions, give the link a basis that serves them, and propagate."""
+    xp, gram = namespace(posterior.table), posterior.index.gram
+    starts = search(sample_of(posterior), count=resolution.modes + 1, tries=resolution.searches)
+    reach = _reach(posterior.x, gram, starts.directions[:-1], resolution.angle)
+    posterior = posterior.with_index(basis=Basis(xp.zeros(len(gram)), reach, resolution.terms))
+
+    def conditional(mode: Array, log_norm: Array) -> Conditional:
+        return propagate(posterior, starts.directions[mode], log_norm, resolution.steps)
+
+    return _mixture(posterior, conditional, starts, resolution)
+
+
+def _with_room(fit: Approximation, directions: Array, least_angle: float) -> Approximation:
+    """On an interval that holds every row along any direction that the draws may take near these."""
+    xp, posterior, basis = namespace(directions), fit.posterior, fit.posterior.index.basis
+    direction_block, gram = posterior.blocks["coefficients"][0, "direction"], posterior.index.gram
+    across = np.eye(len(gram)) - xp.outer(directions[0], gram @ directions[0])
+    angle_sd = (
+        xp.sum(across @ fit.gaussians[0].covariance[direction_block, direction_block] @ across.T * gram).clip(0) ** 0.5
+    )
+    reach = _reach(posterior.x - basis.shift, gram, directions, xp.maximum(ANGLE_SDS * angle_sd, least_angle))
+    return domain.projected(fit, replace(basis, half_width=reach if basis.warp is None else basis.warp.of(reach)))
+
+
+def around(fit: Approximation, starts: Starts, resolution: Resolution) -> Mixture:
+    """Under a smoothed loss, whose expansion serves every norm: the fit's own mode, and those of the best rivals."""
+    xp, gram = namespace(fit.mean), fit.posterior.index.gram
+    leading = fit.posterior.direction(fit.mean)
+    rivals = xp.argsort(abs(starts.directions @ gram @ leading) > SAME_COSINE, stable=True)
+    rivals = rivals[np.minimum(np.arange(resolution.modes), len(rivals) - 1)]
+    directions = xp.vstack([leading, starts.directions[rivals]])
+    log_likelihoods = xp.append(starts.log_likelihoods[0], starts.log_likelihoods[rivals])
+
+    posterior, (gaussian,) = _with_room(fit, directions[:-1], resolution.angle / 2)
+    gaussians = [gaussian, *(laplace(posterior, direction) for direction in directions[1:-1])]
+
+    def conditional(mode: Array, log_norm: Array) -> Conditional:
+        return switch(mode, [partial(given_norm, posterior, each) for each in gaussians], log_norm)
+
+    return _mixture(posterior, conditional, Starts(directions, log_likelihoods), resolution)

@@ -9,27 +9,26 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from bqsim_jax.approximate import direction
+from bqsim_jax.approximate.conditional import Conditional, factor_at, gamma_law, normal_given, with_direction_prior
 from bqsim_jax.approximate.gaussian import Quadratic
-from bqsim_jax.model.arrays import Array, namespace, put, repeat, special
-from bqsim_jax.model.linalg import inverse_cholesky
 from bqsim_jax.model.losses import Loss
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.priors import InverseGamma
+from bqsim_jax.numerics.arrays import Array, namespace, put, special
+from bqsim_jax.numerics.control import repeat
 
 DAMPING = 0.5  # the share of its update that a site takes, as all move at once
 LEAST_REMAINDER = 0.02  # of a precision when a site is taken out, and of a variance when a row is put in
 # Sites that have not settled can claim any evidence. Settled ones claim no more than the mean curve's log likelihood,
 # give or take this.
 EVIDENCE_SLACK = 2.0
-MOST_STIFFNESS = 100.0  # beyond what p asks for. Any more would only make the sphere's curvature felt
 
 
 class Sites(NamedTuple):
-    """For each row, the log likelihood pull * f - precision * f^2 / 2 of its fitted value f."""
+    """For each row, the log likelihood potential * f - precision * f^2 / 2 of its fitted value f."""
 
     precision: Array
-    pull: Array
+    potential: Array
 
 
 class Tilted(NamedTuple):
@@ -39,19 +38,6 @@ class Tilted(NamedTuple):
     slope: Array  # of `log_mass` in the normal's mean
     curvature: Array  # minus its second derivative
     loss: Array  # the mean of the weighted loss
-
-
-class Conditional(NamedTuple):
-    """The approximate posterior given the norm, at the most probable gamma and sigma."""
-
-    latent: Array  # the mean
-    root: Array  # lower triangular; root' root is the covariance of `latent`
-    stiffness: Array  # with which the direction's auxiliary length is held
-    hyper: Array
-    gamma_shape: Array  # of gamma's law, which is nearly inverse gamma
-    sigma: Array
-    fitted_sd: Array  # of a typical row
-    log_likelihood: Array  # what the rows and sigma add to Laplace's formula for the posterior mass
 
 
 class _Iterate(NamedTuple):
@@ -85,12 +71,12 @@ def _refined(loss: Loss, sites: Sites, sigma: Array, fitted: Array, variance: Ar
     xp = namespace(fitted)
     remainder = xp.maximum(1 - sites.precision * variance, LEAST_REMAINDER)
     cavity_variance = variance / remainder
-    cavity_mean = fitted - cavity_variance * (sites.pull - sites.precision * fitted)
+    cavity_mean = fitted - cavity_variance * (sites.potential - sites.precision * fitted)
     tilted = tilt(loss, sigma, cavity_mean, cavity_variance)
     narrowing = xp.clip(1 - tilted.curvature * cavity_variance, LEAST_REMAINDER, 1)
     precision = (1 / narrowing - 1) / cavity_variance
-    pull = tilted.slope / narrowing + precision * cavity_mean
-    damped = Sites(*(old + DAMPING * (new - old) for old, new in zip(sites, (precision, pull), strict=True)))
+    potential = tilted.slope / narrowing + precision * cavity_mean
+    damped = Sites(*(old + DAMPING * (new - old) for old, new in zip(sites, (precision, potential), strict=True)))
     log_evidence = tilted.log_mass + ((fitted - cavity_mean) ** 2 / cavity_variance - xp.log(remainder)) / 2
     return damped, tilted.loss.sum(), log_evidence.sum()
 
@@ -108,19 +94,16 @@ def _broad(posterior: Posterior, fitted: Array) -> tuple[Sites, Array]:
 
 def _step(posterior: Posterior, log_norm: Array, unit_factor: Array, at: _Iterate, first: Array) -> _Iterate:
     """The Gaussian that the sites give, and the sites that it gives. The first step only fits a link to the start."""
-    xp, term, loss = namespace(at.coefficients), posterior.index, posterior.loss
-    latent_blocks, own = posterior.blocks["latent"], posterior.blocks["coefficients"][0, "direction"]
-    white = latent_blocks[0, "white"]
-
-    factor = unit_factor * put(xp.ones(latent_blocks.size), white, xp.exp(at.log_gamma / 2))
+    xp, loss, direction_block = (
+        namespace(at.coefficients),
+        posterior.loss,
+        posterior.blocks["coefficients"][0, "direction"],
+    )
+    factor = factor_at(posterior, unit_factor, at.log_gamma)
     last_fitted, gradients = posterior.linearise(at.coefficients)
-    likelihood = Quadratic((gradients * at.sites.precision) @ gradients.T, gradients @ at.sites.pull)
-    ridge = direction.ridge(posterior, at.coefficients, at.variances)
-    stiffness = xp.minimum(direction.stiffness(posterior, likelihood), MOST_STIFFNESS + len(term.gram))
-    held = direction.held(posterior, likelihood, at.coefficients, ridge, stiffness)
-    precision = factor.T @ held.precision @ factor + np.diag(1.0 - latent_blocks.mask("direction"))
-    root = inverse_cholesky(precision + xp.diag(10 * xp.finfo(precision.dtype).eps * precision.diagonal()))
-    latent = root @ (held.pull @ factor) @ root
+    likelihood = Quadratic((gradients * at.sites.precision) @ gradients.T, gradients @ at.sites.potential)
+    penalised, stiffness = with_direction_prior(posterior, likelihood, at.coefficients, at.variances)
+    latent, root = normal_given(posterior, penalised, factor)
     coefficients, axes = factor @ latent, root @ factor.T
 
     fitted, variance = coefficients @ gradients, ((axes @ gradients) ** 2).sum(axis=0) + 1e-12
@@ -129,19 +112,20 @@ def _step(posterior: Posterior, log_norm: Array, unit_factor: Array, at: _Iterat
     log_evidence = xp.minimum(log_evidence, EVIDENCE_SLACK - loss.weight @ loss.value(last_fitted) / at.sigma)
     of_sigma = cast(InverseGamma, posterior.sigma_given(0.0)).log_density(at.sigma) + xp.log(at.sigma)
 
-    # MacKay's update, from the size of the link and the number of its terms that the data determine.
-    determined = (1 - (root[:, white] ** 2).sum(axis=0)).sum()
-    gamma_law = term.gamma_prior.updated(determined / 2, xp.exp(at.log_gamma) * (latent[white] ** 2).sum() / 2)
-
+    of_gamma = gamma_law(posterior, latent, root, at.log_gamma)
     hyper, fitted_sd = xp.stack([log_norm, at.log_gamma]), (loss.weight @ variance / posterior.rows) ** 0.5
     return _Iterate(
-        coefficients=put(coefficients, own, xp.where(first, at.coefficients[own], posterior.direction(coefficients))),
+        coefficients=put(
+            coefficients,
+            direction_block,
+            xp.where(first, at.coefficients[direction_block], posterior.direction(coefficients)),
+        ),
         variances=xp.where(first, at.variances, (axes**2).sum(axis=0)),
         sites=Sites(*(xp.where(first, *pair) for pair in zip(broad_sites, sites, strict=True))),
-        log_gamma=xp.log(gamma_law.scale / gamma_law.shape),
+        log_gamma=xp.log(of_gamma.scale / of_gamma.shape),
         sigma=posterior.typical_sigma(xp.where(first, broad_loss, summed_loss)),
         result=Conditional(
-            latent, root, stiffness[0], hyper, gamma_law.shape, at.sigma, fitted_sd, log_evidence + of_sigma
+            latent, root, stiffness, hyper, of_gamma.shape, at.sigma, fitted_sd, log_evidence + of_sigma
         ),
     )
 

@@ -1,205 +1,151 @@
-"""A multi-start search for directions, which must work for links with no linear trend.
+"""The search for directions: projection pursuit, from many starts at once.
 
-Many directions are scored by a polynomial fit, and the best are refined by Gauss-Newton steps, all as stacks.
-The search has a fixed random stream of its own, so that what it finds depends on the data alone.
+A link need have no trend. The starts for broad shapes are linear trends and principal Hessian directions (Li, 1992).
+Those for narrow shapes are each the best of some random directions. Every start takes Gauss-Newton steps with a
+polynomial link, under squared error and then under the check loss. What it finds depends on the data alone.
 """
 
+from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from bqsim_jax.approximate.gaussian import MOST_GAUSSIANS
+from bqsim_jax.approximate.forward import BEAM, forward_selection
+from bqsim_jax.approximate.polynomial import (
+    FEW_TERMS,
+    MANY_TERMS,
+    Sample,
+    polynomials,
+    roughness_penalty,
+    slope,
+    terms_borne,
+)
+from bqsim_jax.data.ordering import subsample
 from bqsim_jax.model import chebyshev
-from bqsim_jax.model.arrays import Array, branch, iterate, namespace, put
 from bqsim_jax.model.index import normalise
-from bqsim_jax.model.losses import check_loss
-from bqsim_jax.runtime.stages import stage
+from bqsim_jax.numerics.arrays import Array, Matrix, Scalar, Vector, namespace, put
+from bqsim_jax.numerics.control import over, repeat, traced_once
+from bqsim_jax.numerics.linalg import eigh, inverse_cholesky
 
 MOST_ROWS = 1500  # enough to see any direction that a polynomial can
-RANDOM_DIRECTIONS = 48
-REFINED = 10
-# Terms of the polynomials: few find broad shapes from afar, and many see a link that oscillates.
-FEW_TERMS, MANY_TERMS = 4, 12
-# Directions closer than this cosine count as one.
-SAME_COSINE = 0.95
-# A linear trend is strong if it explains this share of what the best polynomial does.
-LINEAR_SHARE = 0.7
-# The index is squashed smoothly into (-1, 1) with this scale in sds, so that far rows have no leverage.
-SQUASH = 2.2
+TRIES, BROAD_STARTS = 8, 4
+SCREENED, SCREEN_TERMS = 32, 16  # random directions for each narrow start, and the cosines that score them
+ROWS_A_PREDICTOR = 8  # a table with fewer is wide
+# Steps under squared error, of which the first only fits the link; and then steps under the check loss.
+SQUARED_STEPS, QUANTILE_STEPS = 6, 3
+SHORT_STEPS = 4  # in these first ones a broad start has a short polynomial, which sees its shape from afar
+SAME_COSINE = 0.95  # directions closer than this count as one
+RIVAL_GAP = 14.0  # a direction is a rival while its rough log likelihood trails the best's by less
 
 
-class Candidates(NamedTuple):
-    """Distinct unit directions, best first."""
+class Starts(NamedTuple):
+    """Where searches have ended."""
 
-    directions: np.ndarray
-    scores: np.ndarray  # rough log likelihoods, relative to the best
-
-
-class _Subset(NamedTuple):
-    x: Array  # centred
-    y: Array
-    weight: Array
-    gram: Array
+    directions: Array  # (starts, p) of sd 1
+    log_likelihoods: Vector  # rough ones, of the rows searched
 
 
-def _polynomials(sample: _Subset, directions: Array, terms: int, weights: Array) -> tuple[Array, ...]:
-    """Fit one weighted polynomial to each direction. Returns residuals, slopes in the index, and the bases."""
-    xp, index = namespace(sample.x), directions @ sample.x.T
-    radius = xp.sqrt(SQUASH**2 + index**2)
-    basis = chebyshev.basis(index / radius, terms).swapaxes(0, 1)
-    weighted = basis * weights[..., None, :]
-    ridge = np.diag(1e-6 * np.arange(terms) ** 2 + 1e-12) * weights.sum(axis=-1)[..., None, None]
-    solved = xp.linalg.solve(weighted @ basis.mT + ridge, weighted @ sample.y[:, None])[..., 0]
-    values, slopes = (xp.stack([solved, solved @ chebyshev.derivative(terms).T], axis=1) @ basis).swapaxes(0, 1)
-    return sample.y - values, slopes * SQUASH**2 / (radius * radius**2), basis
+def _screened(sample: Sample, directions: Array) -> Vector:
+    """The one along which y has the most power in a cosine transform of the index's rank, were the index normal."""
+    xp, loss = namespace(directions), sample.loss
+    signal = loss.weight * xp.tanh(loss.y)
+    cosines = xp.tanh(1.33 * directions @ sample.table.T)  # within 0.02 of the cosine of pi times the upper share
+    transform = chebyshev.weighted_sums(cosines, signal, SCREEN_TERMS)
+    return directions[(transform[:, 1:] ** 2).sum(axis=1).argmax()]
 
 
-def _misfit(sample: _Subset, directions: Array, terms: int) -> Array:
-    return _polynomials(sample, directions, terms, sample.weight)[0] ** 2 @ sample.weight
+def _guesses(sample: Sample, count: int) -> Array:
+    """The broad starts and then the narrow ones, of sd 1."""
+    xp, (n, p), loss, gram = namespace(sample.table), sample.table.shape, sample.loss, sample.gram
+    whiten = inverse_cholesky(gram + (0.2 * p / sample.rows) * np.eye(p))
+    white = sample.table @ whiten.T
+    responses = xp.stack([loss.y, xp.tanh(loss.y)]) * loss.weight
+    hessian_directions = eigh((white.T * responses[0]) @ white)[1].T
+    random = np.random.default_rng(0).standard_normal((count, SCREENED, p))
+    broad = xp.concatenate([responses @ white, hessian_directions[:1], hessian_directions[-1:]])
+    broad = normalise((broad + 1e-6 * random[:BROAD_STARTS, 0]) @ whiten, gram)  # a trend may be exactly 0
+    candidates = normalise(random[BROAD_STARTS:] @ whiten, gram)
+    narrow = over(partial(_screened, sample), candidates, cells=n * SCREENED * SCREEN_TERMS)
+    return xp.concatenate([broad, narrow])
 
 
-def _refine(sample: _Subset, directions: Array, terms: int, steps: int, tau: Array) -> tuple[Array, Array]:
-    """Gauss-Newton steps on squared error, or with `tau` on the check loss by reweighting. Also returns the loss."""
-    xp, (n, p) = namespace(sample.x), sample.x.shape
-    eye = np.eye(p + terms)
+def _pursue(sample: Sample, direction: Vector, short_steps: Scalar, *, turns: bool) -> Starts:
+    """Fit a link along the direction, which also moves if it `turns`."""
+    xp, p, rows = namespace(direction), len(direction), sample.rows
+    x, z, loss, gram, roughness = sample
+    terms = terms_borne(MANY_TERMS, rows, roughness)
+    degree = np.r_[np.arange(MANY_TERMS), np.zeros(z.shape[1])]
 
-    def step(_: Array, carried: tuple[Array, Array]) -> tuple[tuple[Array, Array], bool]:
-        directions, weights = carried
-        residual, slopes, basis = _polynomials(sample, directions, terms, weights)
-        if tau is not None:
-            size = abs(residual)
-            weights = sample.weight * abs(tau - (residual < 0)) / (size + 0.2 * size.mean(1, keepdims=True) + 1e-12)
-        design = xp.concatenate([slopes[:, None] * sample.x.T, basis], axis=1)
-        weighted = design * weights[:, None]
-        noise = (weights * residual**2).sum(axis=1, keepdims=True) / n + 1e-12
-        # A ridge on the direction, as in the prior. It is what keeps the step finite when p nears n.
-        ridge = noise * p / (directions**2).sum(axis=1, keepdims=True)
-        of_ridge = (ridge * directions - noise * p * (directions @ sample.gram)) @ eye[:p]
-        normal = (
-            weighted @ design.mT * (1 + 0.001 * eye) + xp.where(np.arange(len(eye)) < p, ridge, 1e-9)[:, None] * eye
-        )
-        move = xp.linalg.solve(normal, weighted @ residual[..., None] - of_ridge[..., None])[:, :p, 0]
-        return (normalise(directions + move, sample.gram), weights), False
+    def step(number: Scalar, carried: tuple[Array, ...]) -> tuple[Array, ...]:
+        direction, coefficients, _ = carried
+        index = x @ direction
+        basis = polynomials(index, MANY_TERMS)
+        across = x.T - (gram @ direction)[:, None] * index
+        design = xp.concatenate([across * (turns * slope(index, basis, coefficients[:MANY_TERMS])), basis, z.T])
+        residual = loss.y - coefficients @ design[p:]
 
-    directions, weights = iterate(xp, step, (directions, xp.tile(sample.weight, (len(directions), 1))), steps)
-    residual = _polynomials(sample, directions, terms, weights)[0]
-    if tau is None:
-        return directions, residual**2 @ sample.weight
-    return directions, check_loss(residual - xp.quantile(residual, tau, axis=1, keepdims=True), tau) @ sample.weight
+        # Reweighted least squares for the check loss, with weights of about 1.
+        size = loss.weight @ abs(residual) / rows + 1e-6
+        leaning = 2 * abs(loss.tau - (residual < 0)) * size / (abs(residual) + 0.2 * size)
+        weights = loss.weight * xp.where(number < SQUARED_STEPS, 1, leaning)
 
+        # The ridge on the direction is like its prior, and keeps the step finite when p nears n.
+        unused = degree >= xp.where(number < short_steps, xp.minimum(terms, FEW_TERMS), terms)
+        of_direction = xp.full(p, weights @ residual**2 / rows * p + 1e-4 * rows)
+        ridge = xp.concatenate([of_direction, rows * (roughness_penalty(degree) + 1e3 * unused)])
+        normal = (design * weights) @ design.T
+        root = inverse_cholesky(normal + xp.diag(ridge + 1e-5 * normal.diagonal()))
+        move = root @ (design @ (weights * residual)) @ root
+        summed = loss.weight @ loss.value(loss.y - residual + move @ design)
+        return normalise(direction + move[:p], gram), coefficients + move[p:], summed
 
-def _distinct(directions: Array, losses: Array, gram: Array, most: int) -> Array:
-    """The places of the best directions that differ from all better ones. Compiled, the best fills any spare places."""
-    xp = namespace(losses)
-    order = xp.argsort(losses, stable=True)[: 20 * most]
-    apart = abs(directions[order] @ gram @ directions[order].T) <= SAME_COSINE
-
-    def take(number: Array, carried: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        place = carried[1].argmax()
-        free = carried[1] & apart[place]
-        return (put(carried[0], number, place), free), ~free.any()
-
-    kept = iterate(xp, take, (np.zeros(most, int), np.ones(len(order), bool)), most)[0]
-    return order[kept[: 1 + np.count_nonzero(kept)] if xp is np else kept]
+    first = direction, xp.zeros(len(degree)), xp.zeros(())
+    direction, _, summed = repeat(xp, step, first, SQUARED_STEPS + QUANTILE_STEPS)
+    return Starts(direction, xp.where(xp.isfinite(summed), -rows * xp.log(summed + 1e-9), -np.inf))
 
 
-def _screen(sample: _Subset, directions: Array, terms: int) -> Array:
-    return directions[_distinct(directions, _misfit(sample, directions, terms), sample.gram, REFINED)]
+def _distinct(starts: Starts, gram: Matrix, count: int) -> Array:
+    """The places of the best starts that differ from all better ones. Failing that, of the most different."""
+    xp, scores = namespace(starts.directions), starts.log_likelihoods
+    cosines = abs(starts.directions @ gram @ starts.directions.T)
+
+    def take(number: Scalar, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        places, closest = carried
+        apart = closest < SAME_COSINE
+        place = xp.where(apart.any(), xp.where(apart, scores, -np.inf).argmax(), closest.argmin())
+        return put(places, number, place), xp.fmax(closest, cosines[place])
+
+    return repeat(xp, take, (xp.zeros(count, int), xp.zeros(len(cosines))), count)[0]
 
 
-def _guesses(sample: _Subset, tau: Array) -> tuple[Array, Array]:
-    """Linear trends and principal Hessian directions of three responses, in whitened columns; and the way back."""
-    xp, y, (n, p) = namespace(sample.x), sample.y, sample.x.shape
-    variances, vectors = xp.linalg.eigh(sample.gram)
-    whiten = vectors / xp.sqrt(xp.maximum(variances, 0) + 0.2 * p / n)
-    white, (median, quantile) = sample.x @ whiten, xp.quantile(y, xp.array([0.5, tau]))
-    responses = xp.stack([y, abs(y - median), 1.0 * (y > quantile)])
-    centred = (responses - responses.mean(axis=1, keepdims=True)) * sample.weight
-    hessian_directions = xp.linalg.eigh(white.T * centred[:, None] @ white)[1].mT
-    guesses = [(centred @ white)[:, None], hessian_directions[:, :2], hessian_directions[:, -2:]]
-    return xp.concatenate(guesses, axis=1).reshape(-1, p), whiten.T
+@traced_once
+def search(sample: Sample, *, count: int, tries: int = TRIES, sparse: bool = False) -> Starts:
+    """The `count` best distinct ends of this many searches, best first. `sparse` prefers few predictors."""
+    xp, (n, p) = namespace(sample.table), sample.table.shape
+    if p == 1:
+        return Starts(xp.broadcast_to(sample.gram**-0.5, (count, 1)), xp.zeros(count))
+    if n > MOST_ROWS:
+        some = itemgetter(subsample(n, MOST_ROWS))
+        sample = sample._replace(table=some(sample.table), linear=some(sample.linear), loss=sample.loss.map_rows(some))
+
+    is_wide = p * ROWS_A_PREDICTOR > n
+    guesses, short_steps = _guesses(sample, tries), SHORT_STEPS * (np.arange(tries) < BROAD_STARTS)
+    if is_wide and sparse:  # steps would fill in the zeros, and overfit
+        guesses, short_steps = forward_selection(sample), np.full(BEAM, SQUARED_STEPS + QUANTILE_STEPS)
+    elif is_wide:
+        guesses = xp.concatenate([guesses, forward_selection(sample)])
+        short_steps = np.r_[short_steps, np.full(BEAM, SHORT_STEPS)]
+    pursue = partial(_pursue, sample, turns=not (is_wide and sparse))
+    starts = over(pursue, guesses, short_steps, cells=len(sample.table) * (p + MANY_TERMS))
+    places = _distinct(starts, sample.gram, count)
+    return Starts(starts.directions[places], starts.log_likelihoods[places])
 
 
-def _sparse_guesses(sample: _Subset) -> Array:
-    """Grow directions one predictor at a time, from the single predictors and the pairs whose product tracks y."""
-    xp, x, (n, p) = namespace(sample.x), sample.x, sample.x.shape
-    products, eye = xp.triu((x.T * (sample.y - sample.y.mean())) @ x, 1), xp.eye(p)
-    first, second = divmod(xp.argsort(-abs(products).ravel())[:p], p)
-
-    def best_of(pool: Array) -> tuple[Array, Array]:
-        pool = normalise(pool, sample.gram)
-        losses = _misfit(sample, pool, FEW_TERMS)
-        return pool[_distinct(pool, losses, sample.gram, 4)], losses.min() + 1e-12
-
-    def grow(_: Array, old: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-        beam, best, found = old
-        residual, slopes, _ = _polynomials(sample, beam, FEW_TERMS, sample.weight)
-        gains = (residual * slopes) @ x
-        added = xp.argsort(-abs(gains), axis=1)[:, :12]
-        moves = xp.sign(xp.take_along_axis(gains, added, 1))[..., None] * eye[added]
-        beam, loss = best_of(xp.concatenate([(beam[:, None] + size * moves).reshape(-1, p) for size in (0.3, 0.7)]))
-        by_chance = n / 2 * xp.log(best / loss) < np.log(2 * p)
-        return branch(by_chance, lambda: old, lambda: (beam, loss, xp.concatenate([beam, found])[:4])), by_chance
-
-    beam, best = best_of(xp.concatenate([eye, eye[first] + 0.99 * eye[second], eye[first] - 0.99 * eye[second]]))
-    return iterate(xp, grow, (beam, best, beam), min(8, p) - 1)[2]
-
-
-def _dense(sample: _Subset, tau: Array, normal: Array, grown: Array, many: int) -> tuple[Array, Array]:
-    """Refined directions with their losses: broad shapes first, and then narrow ones."""
-    xp, (n, p), gram = namespace(sample.x), sample.x.shape, sample.gram
-    guesses, back = _guesses(sample, tau)
-
-    def screened(random: Array, terms: int) -> Array:
-        directions = xp.concatenate([random, guesses]) @ back
-        null = (directions @ gram * directions).sum(axis=1, keepdims=True) <= 1e-12
-        return _screen(sample, normalise(xp.where(null, directions[0], directions), gram), terms)
-
-    few, more = normal[:RANDOM_DIRECTIONS], normal[RANDOM_DIRECTIONS:]
-    broad, losses = _refine(sample, xp.concatenate([screened(few, FEW_TERMS), grown]), FEW_TERMS, 5, None)
-    no_shape = p > 2 and losses.min() > 0.5 * n * sample.y.var()  # so look harder for a narrow one
-    narrow = branch(no_shape, lambda: screened(more, many), lambda: screened(few, many))
-    directions, losses = _refine(
-        sample, xp.concatenate([broad[_distinct(broad, losses, gram, 4)], narrow]), many, 4, None
-    )
-    return _refine(sample, directions[_distinct(directions, losses, gram, 6)], many, 4, tau)
-
-
-@stage
-def _ranked(x: Array, y: Array, weight: Array, tau: Array, normal: Array, *, sparse: bool) -> Candidates:
-    xp, (n, p) = namespace(x), x.shape
-    low, high = xp.quantile(y, xp.array([xp.minimum(0.02, tau / 2), xp.maximum(0.98, (1 + tau) / 2)]))
-    x = xp.clip(x - x.mean(axis=0), -5, 5)
-    gram = x.T @ x / n + 1e-9 * np.eye(p)
-    sample = _Subset(x, xp.where(high > low, xp.clip(y, low, high), y), weight, gram)
-    many = int(np.clip(n // 12, FEW_TERMS, MANY_TERMS))
-
-    grown = _sparse_guesses(sample) if p >= 8 or sparse else x[:0]
-    if sparse and p > n / 8:
-        directions, losses = _refine(sample, grown, FEW_TERMS, 0, tau)  # steps would fill in the zeros and overfit
-    else:
-        directions, losses = _dense(sample, tau, normal, grown, many)
-    # Where the rows fall in clusters, polynomials can favour a direction that no smooth link would. A strong linear
-    # trend is therefore always followed.
-    centred = sample.y - weight @ sample.y / weight.sum()
-    trend, total = normalise(xp.linalg.solve(gram, weight * centred @ x)[None], gram), weight @ centred**2
-    by_line, by_best = total - _misfit(sample, trend, 2)[0], total - _misfit(sample, directions, many).min()
-    strong = (p < n / 8) & (by_line > LINEAR_SHARE * by_best) & (by_best > 0)
-    directions = xp.concatenate([directions, xp.where(strong, trend, directions[losses.argmin()])])
-    losses = xp.append(losses, losses.min() * (1 + 1e-9))
-    kept = _distinct(directions, losses, gram, MOST_GAUSSIANS)
-    scores, spare = -n * xp.log(losses[kept] + 1e-9), (kept == kept[0]) & (np.arange(len(kept)) > 0)
-    return Candidates(directions[kept], xp.where(spare, -np.inf, scores - scores[0]))
-
-
-def search(x: np.ndarray, y: np.ndarray, z: np.ndarray, weight: np.ndarray, tau: float, sparse: bool) -> Candidates:
-    """The promising directions for the tau-th quantile. With `sparse`, prefer those with few predictors."""
-    rng, p = np.random.default_rng(0), x.shape[1]
-    if len(y) > MOST_ROWS:
-        rows = rng.choice(len(y), MOST_ROWS, replace=False)
-        x, y, z, weight = x[rows], y[rows], z[rows], weight[rows]
-    if z.shape[1]:
-        y = y - z @ np.linalg.lstsq(np.c_[z, x], y, rcond=None)[0][: z.shape[1]]
-    normal = rng.standard_normal((RANDOM_DIRECTIONS + min(40 * p, 400) if p > 1 else 1, p))
-    directions, scores = _ranked(x, y, weight, float(tau), normal, sparse=sparse)
-    return Candidates(*(each[scores != -np.inf] for each in (directions, scores)))
+def promising(starts: Starts, gram: Matrix) -> Array:
+    """The best direction and its distinct rivals. Under a trace their number must be fixed, so it is the best alone."""
+    if namespace(starts.directions) is not np:
+        return starts.directions[:1]
+    cosines = np.tril(abs(starts.directions @ gram @ starts.directions.T), -1)
+    is_rival = starts.log_likelihoods >= starts.log_likelihoods[0] - RIVAL_GAP
+    return starts.directions[is_rival & (cosines.max(axis=1) < SAME_COSINE)]

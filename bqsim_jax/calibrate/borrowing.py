@@ -5,63 +5,83 @@ posterior's by (I + K H)^-1 c. That is the part of c which the tail's own rows c
 among a few of them. It vanishes where they can.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from bqsim_jax.approximate.gaussian import Approximation
+from bqsim_jax.approximate.gaussian import Approximation, Gaussian
 from bqsim_jax.calibrate.noise import Noise
+from bqsim_jax.calibrate.observed import Observed
 from bqsim_jax.calibrate.spread import along_link
 from bqsim_jax.model import chebyshev
-from bqsim_jax.model.arrays import Named
 from bqsim_jax.model.constants import BORROWED_SD
 from bqsim_jax.model.index import Index
 from bqsim_jax.model.link import spline
-from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Rows, Scalar, Table, Vector, fresh, namespace, put
+from bqsim_jax.numerics.linalg import solve
+from bqsim_jax.numerics.robust import weighted_quantile
 
 
 class Curve(NamedTuple):
     """One link of one index, as a function of the rows."""
 
     term: Index
-    coefficients: Named  # `direction` and `link`
+    direction: Vector
+    link: Vector
 
-    def at(self, table: np.ndarray) -> np.ndarray:
+    def at(self, table: Table) -> Rows:
         """Its value in each row."""
-        return self.term.value(self.coefficients, self.term.features(table))
+        return self.term.value({"direction": self.direction, "link": self.link}, self.term.features(table))
 
-    def as_series(self, term: Index, direction: np.ndarray) -> np.ndarray:
+    def times(self, factor: Scalar) -> "Curve":
+        """A multiple of it."""
+        return self._replace(link=factor * self.link)
+
+    def as_series(self, term: Index, direction: Vector) -> Vector:
         """Its values along another direction of sd 1, as Chebyshev coefficients in that term's basis."""
-        nodes, project = chebyshev.projection(term.basis.size)
+        nodes, project = map(fresh, chebyshev.projection(term.basis.size))
         return project @ self.at(term.basis.rows_at(nodes, term.gram @ direction))
 
 
 def leading_curve(fit: Approximation) -> Curve:
     """The mean of the first index's part, in the heaviest mode."""
-    return Curve(fit.posterior.index, fit.posterior.named(coefficients=fit.gaussians[0].mean)[0])
+    return Curve(fit.posterior.index, **fit.posterior.named(coefficients=fit.mean)[0])
 
 
-def _spread_as_series(posterior: Posterior, direction: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    term = posterior.index
-    places = term.place({"direction": direction}, posterior.features[0])[0]
-    nodes, project = chebyshev.projection(term.basis.size)
-    return project @ spline(along_link(places, spread)[None], nodes[None])[0]
+def moved_to(tau: Scalar, centre: Approximation, noise: Noise, data: Observed) -> Approximation:
+    """The centre's fit, with the spread times the errors' tau quantile added to its link."""
+    posterior, link = centre.posterior, centre.posterior.blocks["coefficients"][0, "link"]
+    xp, term = namespace(centre.mean), posterior.index
+    nodes, project = (xp.asarray(fresh(each)) for each in chebyshev.projection(term.basis.size))
+    level = data.offset(data.central_tau) - data.offset(tau)
+    error_quantile = weighted_quantile(noise.errors, tau, noise.weights)
+
+    def moved(gaussian: Gaussian) -> Gaussian:
+        places, _ = term.place(posterior.named(coefficients=gaussian.mean)[0], posterior.features[0])
+        spread = spline(along_link(places, noise.spread, data.counted)[None], nodes[None])[0]
+        return replace(
+            gaussian, mean=gaussian.mean + put(0 * gaussian.mean, link, project @ (level + error_quantile * spread))
+        )
+
+    return Approximation(posterior, list(map(moved, centre.gaussians)))
 
 
-def borrowed(centre: Approximation, noise: Noise, tau: float, tail: Approximation) -> Curve:
+def borrowed(moved_centre: Approximation, tail: Approximation) -> Curve:
     """What to add to the tail's link. The prior's mean has a coefficient near 1, unless the tail's rows deny it."""
     posterior, gaussian = tail.posterior, tail.gaussians[0]
     link, direction = posterior.blocks["coefficients"][0, "link"], posterior.direction(gaussian.mean)
-    prior_mean = leading_curve(centre).as_series(posterior.index, direction)
-    prior_mean += noise.error_quantile(tau) * _spread_as_series(posterior, direction, noise.spread)
+    prior_mean = leading_curve(moved_centre).as_series(posterior.index, direction)
 
     precision = gaussian.likelihood.precision[link, link]
-    prior_mean[0] -= precision[0] @ prior_mean / precision[0, 0]  # each tau has its own level
+    level = precision[0] @ prior_mean / precision[0, 0]  # each tau has its own
+    prior_mean = put(prior_mean, 0, prior_mean[0] - level)
     factor = posterior.factor(gaussian.hyper_mean)[link]
-    unresolved = np.linalg.solve(np.eye(len(factor)) + factor @ factor.T @ precision, prior_mean)
+    seen = factor.T @ precision
+    unresolved = prior_mean - factor @ solve(np.eye(len(seen)) + seen @ factor, seen @ prior_mean)
 
-    gradient = gaussian.likelihood.pull - gaussian.likelihood.precision @ gaussian.mean
+    gradient = gaussian.likelihood.potential - gaussian.likelihood.precision @ gaussian.mean
     score = unresolved @ (gradient[link] + precision @ gaussian.mean[link])
     information = unresolved @ precision @ prior_mean
-    coefficient = np.clip((score + BORROWED_SD**-2) / (information + BORROWED_SD**-2), 0, 1)
-    return Curve(posterior.index, {"direction": direction, "link": coefficient * unresolved})
+    coefficient = ((score + BORROWED_SD**-2) / (information + BORROWED_SD**-2)).clip(0, 1)
+    return Curve(posterior.index, direction, coefficient * unresolved)

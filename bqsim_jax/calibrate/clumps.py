@@ -10,25 +10,41 @@ import numpy as np
 from bqsim_jax.approximate.gaussian import Approximation
 from bqsim_jax.model.constants import GAP_SD
 from bqsim_jax.model.index import Gaps
+from bqsim_jax.numerics.arrays import Rows, Scalar, namespace
+from bqsim_jax.numerics.control import over
+from bqsim_jax.numerics.robust import extremes
 
 
-def _stands_apart(column: np.ndarray, index: np.ndarray) -> bool:
+def with_gaps_free(fit: Approximation) -> Approximation:
+    """With no such prior. Under a trace, where any index may come to have gaps, it is one that holds nothing."""
+    xp, p = namespace(fit.mean), fit.posterior.x.shape[1]
+    return fit._replace(posterior=fit.posterior.with_index(gaps=None if xp is np else Gaps(xp.zeros(p), xp.zeros(p))))
+
+
+def _variance(index: Rows, members: Rows) -> Scalar:
+    share = members / namespace(index).maximum(members.sum(), 1)
+    return share @ (index - share @ index) ** 2
+
+
+def _stands_apart(column: Rows, index: Rows, counted: Rows) -> Scalar:
     """Whether the column has two values, whose rows' indices lie further apart than their sd within either."""
-    is_high = column == column.max()
-    if np.ptp(column[~is_high]) > 0:
-        return False
-    sd = np.hypot(index[is_high].std(), index[~is_high].std())
-    low, high = index[is_high].min() - sd, index[is_high].max() + sd
-    return bool(sd > 1e-6 and not np.any((low < index) & (index < high) & ~is_high))
+    low, high = extremes(column, counted)
+    is_low, is_high = counted & (column == low), counted & (column == high)
+    sd = (_variance(index, is_low) + _variance(index, is_high)) ** 0.5
+    first, last = extremes(index, is_high)
+    is_near = (first - sd < index) & (index < last + sd)
+    return ((is_low | is_high) == counted).all() & (sd > 1e-5) & ~(is_low & is_near).any()
 
 
-def with_gaps_held(fit: Approximation) -> Approximation:
-    """The same fit, under a prior that holds any such gap. A straight link has none to hold."""
-    posterior, index = fit.posterior, fit.posterior.index
+def with_gaps_held(fit: Approximation) -> tuple[Scalar, Approximation]:
+    """Whether there is any such gap, and the fit under a prior that holds it. A linear mean leaves none free."""
+    posterior, term = fit.posterior, fit.posterior.index
+    if term.mean_sds[1] or len(fit.gaussians) > 1:
+        return False, fit
     direction = posterior.direction(fit.gaussians[0].mean)
-    apart = np.array([_stands_apart(column, posterior.x @ direction) for column in posterior.x.T])
-    if not apart.any() or index.mean_sds[1] or len(fit.gaussians) > 1:
-        return fit
-    covariances = index.gram @ direction
-    sds = GAP_SD * (index.gram.diagonal() - covariances**2)
-    return fit._replace(posterior=posterior.with_index(gaps=Gaps(abs(covariances), apart / (sds**2 + 1e-18))))
+    index = posterior.x @ direction
+    is_apart = over(lambda column: _stands_apart(column, index, posterior.counted), posterior.x.T)
+    covariances = term.gram @ direction
+    sds = GAP_SD * (term.gram.diagonal() - covariances**2)
+    held = posterior.with_index(gaps=Gaps(abs(covariances), is_apart / (sds**2 + 1e-18)))
+    return is_apart.any(), fit._replace(posterior=held)

@@ -1,59 +1,64 @@
 """What dependence within clusters does to a fit's variance."""
 
-import numpy as np
+from typing import NamedTuple
 
 from bqsim_jax.approximate.gaussian import Gaussian, fitted_variance
 from bqsim_jax.model.constants import JACKKNIFE_STEPS
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import TINY, Array, Features, Matrix, Rows, Scalar, Vector, namespace, sums_by
+from bqsim_jax.numerics.control import repeat
 
 
-def sums_by(groups: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """From (columns, rows) to (columns, clusters)."""
-    return np.array([np.bincount(groups, column) for column in columns])
+def design_effects(groups: Rows, counted: Rows, features: Features, score: Rows) -> Vector:
+    """Moulton's factor for each feature's slope, were the scores equally correlated in a cluster."""
+    xp, sizes, score = namespace(score), sums_by(groups, 1.0 * counted), score * counted
+    pairs = xp.maximum(sizes @ (sizes - 1), 1)
+    covariance = (xp.sum(sums_by(groups, score) ** 2) - score @ score) / pairs
+    correlation = xp.clip(covariance * counted.sum() / (score @ score + TINY), 0, 1)
+    alike = xp.sum(sums_by(groups, features) ** 2, axis=1) / (xp.sum(features**2, axis=1) + TINY)
+    return xp.maximum(1 + correlation * (alike - 1), 1)
 
 
-def design_effects(groups: np.ndarray, columns: np.ndarray, score: np.ndarray) -> np.ndarray:
-    """Moulton's factor for each slope, were the scores equally correlated in a cluster."""
-    sizes = np.bincount(groups)
-    pairs = max(sizes @ (sizes - 1.0), 1.0)
-    covariance = (np.sum(np.bincount(groups, score) ** 2) - score @ score) / pairs
-    correlation = np.clip(covariance / (np.mean(score**2) + 1e-300), 0, 1)
-    alike = np.sum(sums_by(groups, columns) ** 2, axis=1) / (np.sum(columns**2, axis=1) + 1e-300)
-    return np.maximum(1 + correlation * (alike - 1), 1)
-
-
-class Linearised:
+class Linearised(NamedTuple):
     """A posterior's log likelihood near a mean, row by row."""
 
-    def __init__(self, posterior: Posterior, mean: np.ndarray, covariance: np.ndarray, sigma: float) -> None:
-        loss, rate = posterior.loss, posterior.loss.weight / sigma
-        self.covariance = covariance
-        self.fitted, self.gradients = posterior.linearise(mean)
-        variance = fitted_variance(covariance, self.gradients)
-        self.score = rate * loss.score(self.fitted, 0.0)
-        self.curvature = rate * loss.expected_derivatives(self.fitted, variance)[1]
+    covariance: Matrix  # of the coefficients
+    fitted: Rows
+    gradients: Features  # of the fitted values
+    score: Rows
+    curvature: Rows
 
-    def information(self, factors: np.ndarray | float = 1.0) -> np.ndarray:
+    def information(self, factors: Rows = 1.0) -> Matrix:
         """Minus the Hessian, with each row's part multiplied by its factor."""
         return (self.gradients * (factors * self.curvature)) @ self.gradients.T
 
-    def left_out_scores(self, groups: np.ndarray) -> np.ndarray:
+    def left_out_scores(self, groups: Rows) -> Array:
         """Each cluster's summed gradient at the fit that leaves it out, as (coefficients, clusters).
 
         That is (I - information_g covariance)^-1 times its gradient at the whole fit. The inverse's power series is
         cut short, which bounds the influence of a cluster that determines a part of the fit alone.
         """
-        scores = sums_by(groups, self.gradients * self.score)
-        for _ in range(JACKKNIFE_STEPS):
-            scores = sums_by(groups, self.gradients * (self.score + self.curvature * self.influence(groups, scores)))
-        return scores
 
-    def influence(self, groups: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        def one_more_term(_: Scalar, scores: Array) -> Array:
+            return sums_by(groups, self.gradients * (self.score + self.curvature * self.influence(groups, scores)))
+
+        at_whole_fit = sums_by(groups, self.gradients * self.score)
+        return repeat(namespace(self.score), one_more_term, at_whole_fit, JACKKNIFE_STEPS)
+
+    def influence(self, groups: Rows, scores: Array) -> Rows:
         """How far each row's fitted value is moved by its cluster's score."""
-        return np.einsum("ij,ij->j", (self.covariance @ scores)[:, groups], self.gradients)
+        return ((self.covariance @ scores)[:, groups] * self.gradients).sum(axis=0)
 
 
-def left_out_fit(posterior: Posterior, gaussian: Gaussian, groups: np.ndarray) -> np.ndarray:
+def linearised(posterior: Posterior, mean: Vector, covariance: Matrix, sigma: Scalar) -> Linearised:
+    """The curvature is averaged over this covariance."""
+    loss, rate = posterior.loss, posterior.loss.weight / sigma
+    fitted, gradients = posterior.linearise(mean)
+    _, curvature = loss.expected_derivatives(fitted, fitted_variance(covariance, gradients))
+    return Linearised(covariance, fitted, gradients, rate * loss.score(fitted, 0.0), rate * curvature)
+
+
+def left_out_fit(posterior: Posterior, gaussian: Gaussian, groups: Rows) -> Rows:
     """Each row's fitted value, had its cluster been left out."""
-    rows = Linearised(posterior, gaussian.mean, gaussian.covariance, gaussian.sigma)
+    rows = linearised(posterior, gaussian.mean, gaussian.covariance, gaussian.sigma)
     return rows.fitted - rows.influence(groups, rows.left_out_scores(groups))

@@ -13,52 +13,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bqsim_jax.approximate.robust import weighted_quantile
-from bqsim_jax.calibrate.censoring import completed
-from bqsim_jax.calibrate.clusters import design_effects
-from bqsim_jax.calibrate.noise import Noise
-from bqsim_jax.calibrate.problem import Problem
-from bqsim_jax.calibrate.window import Window, composite, quantile_variance, window_at
+from bqsim_jax.calibrate.censoring import Completed
+from bqsim_jax.calibrate.noise import Noise, cluster_effects
+from bqsim_jax.calibrate.observed import Observed
+from bqsim_jax.calibrate.sandwich import kish_factor
+from bqsim_jax.calibrate.window import Window, composite, window_at
 from bqsim_jax.model import constants as c
 from bqsim_jax.model.losses import CompositeLoss, SmoothedCheckLoss
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Rows, Scalar, namespace
 
 
 class Calibration(NamedTuple):
-    """A loss, and the part of the level's sd that smoothing it takes away."""
+    """What follows from a loss's window."""
 
-    loss: SmoothedCheckLoss
-    level_sd: float
-
-
-def cluster_effects(table: np.ndarray, noise: Noise, tau: float, groups: np.ndarray | None) -> np.ndarray:
-    """The clusters' design effect on the level, and then on each column's slope."""
-    if groups is None or noise.cluster_errors is None:
-        return np.ones(1)
-    below = noise.cluster_errors < weighted_quantile(noise.cluster_errors, tau, noise.weights)
-    rates = noise.weights / noise.spread
-    return design_effects(groups, np.vstack([rates, table.T * rates]), below - below.mean())
+    bandwidth: Scalar  # where the spread is 1
+    level_sd: Scalar  # the part of the level's sd that smoothing takes away
 
 
-def small_sample_factor(noise: Noise, window: Window, design_effect: float) -> float:
+def small_sample_factor(noise: Noise, window: Window, design_effect: Scalar) -> Scalar:
     """The second-order growth of the variance, when the window holds few rows for the parameters."""
-    return 1 + min(c.SECOND_ORDER * noise.leverage.sum() ** 0.5 * design_effect / window.rows, 1)
+    parameters = noise.leverage.sum()
+    return 1 + namespace(parameters).minimum(c.SECOND_ORDER * parameters**0.5 * design_effect / window.rows, 1)
 
 
-def heavy_tail_factor(unsmoothed_variance: float, window: Window) -> float:
+def heavy_tail_factor(window: Window) -> Scalar:
     """In a heavy tail the window leans on its dense side, and claims less variance than the quantile itself has."""
-    return np.cbrt(max(unsmoothed_variance / window.variance / c.HEAVY_TAIL_RATIO, 1))
+    return (window.unsmoothed_variance / window.variance / c.HEAVY_TAIL_RATIO).clip(1) ** (1 / 3)
 
 
-def leverage_factor(posterior: Posterior, noise: Noise) -> np.ndarray:
+def leverage_factor(posterior: Posterior, noise: Noise) -> Rows:
     """A rough link can bend to a few rows, which would then pin the index down too firmly."""
-    is_rough = any(term.basis.rough for _, term in posterior.indices)
-    return 1 + is_rough * c.ROUGH_LEVERAGE * np.minimum(noise.leverage, 1)
+    xp = namespace(noise.leverage)
+    is_rough = xp.array([term.basis.rough for _, term in posterior.indices]).any()
+    return 1 + is_rough * c.ROUGH_LEVERAGE * xp.minimum(noise.leverage, 1)
 
 
-def _smoothed_loss(
-    y: np.ndarray, rate: np.ndarray, spread: np.ndarray, window: Window, others: Sequence[Window]
-) -> SmoothedCheckLoss:
+def _smoothed_loss(y: Rows, rate: Rows, spread: Rows, window: Window, others: Sequence[Window]) -> SmoothedCheckLoss:
     """The loss with this window; or, given others, their composite, whose curves keep their distances from it."""
     parts = y, c.FIXED_SIGMA * rate, window.tau, window.bandwidth * spread
     if not others:
@@ -71,26 +62,29 @@ def _smoothed_loss(
 
 
 def calibration(
-    posterior: Posterior, noise: Noise, curve: np.ndarray, tau: float, levels: Sequence[float], problem: Problem
-) -> Calibration:
-    """For the tau quantile, of which `curve` is a guess. With `levels`, the loss is their composite."""
-    latent, counts = completed(curve, tau, problem.y, problem.limits)
-    weights, n = problem.weights * counts, counts.sum()
-    own, *others = (window_at(noise.errors, level, weights, n, problem.least_bandwidth) for level in (tau, *levels))
-    window = composite(others, weights) if others else own
-    unsmoothed_variance = quantile_variance(noise.errors, tau, weights)
+    posterior: Posterior,
+    noise: Noise,
+    at_tau: Window,
+    rows: Completed,
+    tau: Scalar,
+    levels: Sequence[float],
+    data: Observed,
+) -> tuple[SmoothedCheckLoss, Calibration]:
+    """The loss for the tau quantile, given the noise's window there. With `levels`, it is their composite."""
+    xp, weights = namespace(rows.y), rows.weights
+    at_levels = [window_at(noise.errors, level, weights, rows.count, data.least_bandwidth) for level in levels]
+    window = composite(at_levels, weights) if levels else at_tau
 
     # The rate suits the direction that clusters and weights affect least. The sandwich then corrects the others.
-    kish = np.mean(problem.weights**2)
-    design_effect = kish * cluster_effects(posterior.table, noise, tau, problem.groups)
-    of_level, least_design_effect = design_effect[0], design_effect.min()
-    small_sample = small_sample_factor(noise, window, least_design_effect)
-    heavy_tail = heavy_tail_factor(unsmoothed_variance, own)
-    inflation = least_design_effect * small_sample * heavy_tail * leverage_factor(posterior, noise)
+    effects = kish_factor(data.weights) * cluster_effects(posterior.table, noise, tau, data)
+    small_sample = small_sample_factor(noise, window, effects.min())
+    inflation = effects.min() * small_sample * heavy_tail_factor(at_tau) * leverage_factor(posterior, noise)
     rate = weights * window.density / (noise.spread * window.score_variance * inflation)
 
-    reach = c.FURTHEST_RESIDUAL * own.bandwidth * noise.spread
-    y = np.clip(latent, curve - reach, curve + reach) - problem.offset(tau)
-    level_variance = max(unsmoothed_variance - own.variance, 0) * of_level * small_sample / n
-    level_sd = level_variance**0.5 / np.average(1 / noise.spread, weights=weights)
-    return Calibration(_smoothed_loss(y, rate, noise.spread, own, others), level_sd)
+    reach = c.FURTHEST_RESIDUAL * at_tau.bandwidth * noise.spread
+    loss = _smoothed_loss(rows.y.clip(rows.fitted - reach, rows.fitted + reach), rate, noise.spread, at_tau, at_levels)
+    level_variance = (
+        xp.maximum(at_tau.unsmoothed_variance - at_tau.variance, 0) * effects[0] * small_sample / rows.count
+    )
+    level_sd = level_variance**0.5 * weights.sum() / (weights / noise.spread).sum()
+    return loss, Calibration(at_tau.bandwidth, level_sd)

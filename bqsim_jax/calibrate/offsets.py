@@ -10,17 +10,17 @@ from typing import cast
 
 import numpy as np
 
-from bqsim_jax.approximate.gaussian import Approximation, square_root
-from bqsim_jax.approximate.robust import weighted_quantile
+from bqsim_jax.approximate.gaussian import Approximation
 from bqsim_jax.calibrate.clusters import design_effects
 from bqsim_jax.calibrate.residuals import residuals
 from bqsim_jax.calibrate.smoothness import matched_variance
 from bqsim_jax.calibrate.spread import along_link
-from bqsim_jax.calibrate.window import quantile_variance, window_at
+from bqsim_jax.calibrate.window import quantile_with_variance, window_at
 from bqsim_jax.model import constants as c
 from bqsim_jax.model.link import abscissae, spline_basis
 from bqsim_jax.model.losses import SmoothedCheckLoss
 from bqsim_jax.model.smooths import shapes
+from bqsim_jax.numerics.linalg import square_root
 
 STEPS, SHAPES = 4, 8
 
@@ -50,14 +50,14 @@ def draw_offsets(
     They are sorted along tau, so that no two curves of a draw cross (Chernozhukov, Fernández-Val and Galichon, 2010).
     """
     (posterior, (gaussian, *_)), size = pilot, c.OFFSET_SIZE
-    loss, found = cast(SmoothedCheckLoss, posterior.loss), residuals(posterior, gaussian)
-    basis, spread = spline_basis(places, size), along_link(places, loss.bandwidth)
+    loss, residual = cast(SmoothedCheckLoss, posterior.loss), residuals(posterior, gaussian)
+    basis, spread = spline_basis(places, size), along_link(places, loss.bandwidth, posterior.counted)
     scale, weights = basis @ spread, loss.weight * loss.bandwidth
-    errors, weights = (loss.y - fitted + found.studentised - found.in_sample) / scale, weights / weights.mean()
+    errors, weights = (loss.y - fitted + residual.studentised - residual.in_sample) / scale, weights / weights.mean()
 
-    score, curvature = loss.expected_derivatives(fitted, found.variance)
+    score, curvature = loss.expected_derivatives(fitted, residual.variance)
     n = len(errors) / np.mean(weights**2)
-    n /= 1 if groups is None else design_effects(groups, loss.weight[None], score)[0]
+    n /= 1 if groups is None else design_effects(groups, weights > 0, loss.weight[None], score)[0]
     shared = np.average(score**2, weights=weights) / np.average(curvature * scale, weights=weights) ** 2
 
     # The departure's shapes, made orthogonal over the rows to each other and to the level.
@@ -77,16 +77,19 @@ def draw_offsets(
     for k, tau in enumerate(levels):
         departure = np.zeros(SHAPES)
         for _ in range(STEPS):
-            window = window_at(errors - design @ departure, inner(tau, len(errors)), weights, len(errors), least_window)
+            left, level = errors - design @ departure, inner(tau, len(errors))
+            window = window_at(left, level, weights, len(errors), least_window)
             variance = max(window.variance - shared, c.OWN_SHARE * window.variance) / n
             aim = departure + weights * window.score @ design / len(errors) / window.density / sizes
             grid = variance / sizes[-1] * np.geomspace(c.LEAST_SEEN, 1e6, 40)
-            seen = matched_variance(sizes / variance, aim * sizes / variance, grid, 0 * grid) * sizes / variance
-            departure = aim * seen / (1 + seen)
+            signal_to_noise = (
+                matched_variance(sizes / variance, aim * sizes / variance, grid, 0 * grid) * sizes / variance
+            )
+            departure = aim * signal_to_noise / (1 + signal_to_noise)
         left = errors - design @ departure
-        whole = quantile_variance(left, tau, weights)
+        quantile, whole = quantile_with_variance(left, tau, weights)
         level_variance = max(whole - shared, c.OWN_SHARE * whole) / n
-        level = weighted_quantile(left, tau, weights) + level_variance**0.5 * normal[k, :, :1]
-        sd = np.sqrt(max(variance, level_variance) / sizes * seen / (1 + seen))
+        level = quantile + level_variance**0.5 * normal[k, :, :1]
+        sd = np.sqrt(max(variance, level_variance) / sizes * signal_to_noise / (1 + signal_to_noise))
         drawn[k] = spread * (level + (departure + sd * normal[k, :, 1:]) @ prior.T)
     return np.sort(drawn, axis=0)[np.argsort(order)]

@@ -1,65 +1,65 @@
-"""A first fit of the response's centre, which no far response can rule."""
+"""The first fit of the response's centre: a median regression on a polynomial, which no far response can rule."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from bqsim_jax.approximate import warps
-from bqsim_jax.approximate.gaussian import Approximation
+from bqsim_jax.approximate.gaussian import MOST_GAUSSIANS, Approximation, Gaussian, Quadratic
 from bqsim_jax.approximate.laplace import START_ROWS, robust_start
-from bqsim_jax.approximate.multistart import beside_index, from_directions, promising, with_first_basis
-from bqsim_jax.approximate.robust import median_regression, mid_ranks
-from bqsim_jax.calibrate.problem import Problem
-from bqsim_jax.calibrate.structure import with_asked_curves
-from bqsim_jax.data.ordering import projection
-from bqsim_jax.data.outliers import fences
-from bqsim_jax.model.constants import BENDING_CLUSTERS, BENDING_ROWS, PILOT_FENCE, SLOPE_SD, STRAIGHT_ROUGHNESS
+from bqsim_jax.approximate.multistart import beside_index, with_first_basis
+from bqsim_jax.approximate.search import Starts, promising
+from bqsim_jax.calibrate.clumps import with_gaps_free
+from bqsim_jax.calibrate.observed import Observed
+from bqsim_jax.calibrate.ranks import search_by_ranks
+from bqsim_jax.model.basis import Basis
+from bqsim_jax.model.constants import BENDING_CLUSTERS, FIXED_SIGMA, STRAIGHT_ROUGHNESS
+from bqsim_jax.model.losses import CheckLoss, SmoothedCheckLoss
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import TINY, Scalar, Vector, namespace
 
 
-def directions_by_ranks(posterior: Posterior) -> np.ndarray:
-    """The directions that the response's ranks follow, once the other terms' part is taken out."""
-    some = posterior.some(START_ROWS)
-    y, weights, beside = some.loss.y, some.loss.weight, beside_index(some)
-    if beside.size:
-        design = np.column_stack([beside, some.x, np.ones(len(y))])
-        y = y - beside @ median_regression(design.T, y - np.median(y), weights)[: beside.shape[1]]
-    return promising(some, 12**0.5 * (mid_ranks(y, weights) - 0.5), beside[:, :0])
+def starts_at(posterior: Posterior, tau: Scalar, data: Observed) -> Starts:
+    """The directions that the response's ranks follow near this tau, once the other terms' part is taken out."""
+    some = replace(posterior, loss=CheckLoss(data.y, data.weights, tau)).some(START_ROWS)
+    index, loss = posterior.index, some.loss
+    x, beside, sparse = some.x, beside_index(some), index.prior.has_local
+    return search_by_ranks(
+        x, beside, loss.y, loss.weight, tau, index.gram, index.roughness, count=MOST_GAUSSIANS, sparse=sparse
+    )
 
 
-def with_identified_link(posterior: Posterior, groups: np.ndarray | None) -> Posterior:
+def with_identified_link(posterior: Posterior, data: Observed) -> Posterior:
     """With a smoother prior on the link where the data could not show it bend.
 
-    Few clusters cannot, as a bend could be one cluster's own effect. Nor can few distinct rows: a straight link spends
-    p + 1 of them, and with none to spare, as for one factor, every direction would fit.
+    Few distinct rows cannot. Nor can few clusters, as a bend could be one cluster's own effect.
     """
-    index, p = posterior.index, posterior.x.shape[1]
-    roughness, (level_sd, slope_sd) = index.roughness, index.mean_sds
-    if groups is not None:
-        roughness *= min((groups.max() + 1) / BENDING_CLUSTERS, 1) ** 0.5
-    spare_rows = max(len(np.unique(projection(posterior.x))) - (p + 1), 0)
-    if p > 1 and spare_rows < BENDING_ROWS:
-        roughness *= STRAIGHT_ROUGHNESS ** (1 - spare_rows / BENDING_ROWS)
-        slope_sd = slope_sd or SLOPE_SD
-    return posterior.with_index(roughness=float(roughness), mean_sds=(level_sd, slope_sd))
+    index, share = posterior.index, STRAIGHT_ROUGHNESS ** (1 - data.bending)
+    if data.groups is not None:
+        share *= ((data.groups.max() + 1) / BENDING_CLUSTERS).clip(None, 1) ** 0.5
+    # A link's slope is in proportion to the norm and to the root of gamma. Its prior is to stay as it was.
+    gamma_prior = index.gamma_prior._replace(scale=index.gamma_prior.scale / share**2)
+    return posterior.with_index(roughness=share * index.roughness, gamma_prior=gamma_prior)
 
 
-def pilot(posterior: Posterior, problem: Problem) -> Approximation:
-    """The posterior under the asymmetric Laplace likelihood, of Huber's pseudo-observations.
+def from_direction(posterior: Posterior, direction: Vector) -> Approximation:
+    """A start for Newton steps. Its level is as uncertain as a residual, so that the first sees a smooth loss."""
+    xp, (mean, residual_size) = namespace(direction), robust_start(posterior.some(START_ROWS), direction)
+    is_level = np.arange(len(mean)) == posterior.blocks["coefficients"][0, "link"].start
+    hyper, zeros = xp.zeros(posterior.blocks["hyper"].size), xp.zeros((len(mean), len(mean)))
+    covariance, flat = xp.diag(is_level * residual_size**2 / 4), Quadratic(zeros, zeros[0])
+    sigma, evidence = xp.asarray(FIXED_SIGMA, float), xp.zeros(())
+    return Approximation(posterior, [Gaussian(mean, covariance, hyper, xp.diag(hyper), flat, sigma, evidence)])
 
-    These are a median regression's fitted values plus its winsorised residuals. So a far response that a predictor
-    explains keeps its value, and one that nothing explains cannot inflate sigma.
-    """
-    tau, largest_basis = problem.central_tau, problem.largest_basis
-    posterior = replace(posterior, loss=replace(posterior.loss, y=problem.y - problem.offset(tau), tau=tau))
-    posterior = with_asked_curves(with_identified_link(posterior, problem.groups), problem.structure)
-    directions = directions_by_ranks(posterior)
-    if problem.adaptive and not posterior.index.mean_sds[1]:  # a linear mean is a line in the index itself
+
+def pilot(posterior: Posterior, starts: Starts, data: Observed) -> Approximation:
+    """With a smooth link, which is warped if the index is far from normal. Its loss has no weight yet."""
+    xp, tau, directions = namespace(data.y), data.central_tau, promising(starts, posterior.index.gram)
+    loss = SmoothedCheckLoss(data.y - data.offset(tau), TINY**0.5 * data.weights, tau, xp.ones_like(data.y))
+    posterior = replace(posterior, loss=loss, sigma_prior=None)
+
+    posterior = posterior.with_index(basis=Basis(0 * directions[0], xp.ones(()), 0, rough=xp.asarray(False)[()]))
+    if data.adaptive and posterior.index.may_warp:
         posterior = posterior.with_index(basis=warps.of_rows(posterior, directions[0]))
-    posterior = with_first_basis(posterior, directions, largest_basis)
-    start, _ = robust_start(posterior.some(START_ROWS), directions[0])
-    fitted = posterior.quantile(start)
-    residual = posterior.loss.y - fitted
-    pseudo_observations = fitted + np.clip(residual, *fences(residual, PILOT_FENCE))
-    posterior = replace(posterior, loss=replace(posterior.loss, y=pseudo_observations))
-    return from_directions(posterior, directions, largest_basis)
+    posterior = with_first_basis(posterior, directions, data.largest_basis)
+    return with_gaps_free(from_direction(posterior, directions[0]))

@@ -3,26 +3,28 @@
 from typing import NamedTuple
 
 from bqsim_jax.approximate.gaussian import Gaussian, fitted_variance
-from bqsim_jax.model.arrays import Array, namespace
 from bqsim_jax.model.constants import MOST_LEVERAGE
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Rows, namespace
+from bqsim_jax.numerics.control import traced_once
 
 
 class Residuals(NamedTuple):
-    """At a Gaussian's mean. Each is (rows,)."""
+    """At a Gaussian's mean."""
 
-    fitted: Array
-    in_sample: Array
-    left_out: Array  # had the row been left out, by one Newton step
-    variance: Array  # of the fitted value
-    leverage: Array
+    fitted: Rows
+    in_sample: Rows
+    left_out: Rows  # had the row been left out, by one Newton step
+    variance: Rows  # of the fitted value
+    leverage: Rows
 
     @property
-    def studentised(self) -> Array:
+    def studentised(self) -> Rows:
         """Fitting shrinks residuals and leaving out inflates them. Halfway between, they have the noise's spread."""
         return (self.in_sample + self.left_out) / 2
 
 
+@traced_once
 def residuals(posterior: Posterior, gaussian: Gaussian) -> Residuals:
     """Of the response in the posterior's loss."""
     xp = namespace(gaussian.mean)

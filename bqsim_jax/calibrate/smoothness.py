@@ -27,7 +27,8 @@ def whole(posterior: Posterior, columns: list[int]) -> Smooths:
     table, count = posterior.table, len(columns)
     some, axes = posterior.some(MOST_ROWS).table, []
     for j in columns:
-        axes.append([table[:, j].min(), table[:, j].max(), *(warps.johnson(some[:, j]) or (0.0, UNWARPED))])
+        is_skewed, *warp = warps.johnson(some[:, j], np.ones(len(some), bool))
+        axes.append([table[:, j].min(), table[:, j].max(), *(warp if is_skewed else (0.0, UNWARPED))])
     loadings, ones = np.zeros((count, SHAPES, count, WIDTH)), np.ones(count)
     term = Smooths(
         range(table.shape[1]),
@@ -52,30 +53,35 @@ def first_guess(full: Smooths) -> Smooths:
     return replace(full, size=int(kept.sum()), loadings=full.loadings[kept])
 
 
-def matched_variance(information: np.ndarray, pull: np.ndarray, variances: np.ndarray, log_prior: np.ndarray) -> float:
+def matched_variance(
+    information: np.ndarray, potential: np.ndarray, variances: np.ndarray, log_prior: np.ndarray
+) -> float:
     """The variance of independent normal weights that spends as many parameters as its posterior does on average.
 
-    The likelihood is quadratic, with this diagonal precision and pull. `variances` increase.
+    The likelihood is quadratic, with this diagonal precision and potential. `variances` increase.
     """
     gain = 1 + variances[:, None] * information
-    log_mass = log_prior + 0.5 * np.sum(variances[:, None] * pull**2 / gain - np.log(gain), axis=1)
+    log_mass = log_prior + 0.5 * np.sum(variances[:, None] * potential**2 / gain - np.log(gain), axis=1)
     degrees = np.sum(1 - 1 / gain, axis=1)
     return float(np.interp(np.average(degrees, weights=np.exp(log_mass - log_mass.max())), degrees, variances))
 
 
-def _likelihood(found: Approximation, full: Smooths) -> Quadratic:
+def _likelihood(fit: Approximation, full: Smooths) -> Quadratic:
     """Of the full curves' weights in place of the present ones, with the other terms integrated out."""
-    old, end = found.posterior, len(found.posterior.terms)
-    wide, (near,) = spliced(Approximation(old, found.gaussians[:1]), slice(end, end), [full])
+    old, end = fit.posterior, len(fit.posterior.terms)
+    wide, (near,) = spliced(Approximation(old, fit.gaussians[:1]), slice(end, end), [full])
     likelihood = expand(wide, near.mean, near.covariance, 0.0).likelihood(near.sigma)
     ridge = direction.ridge(wide, near.mean, near.covariance.diagonal())
-    precision, pull = direction.held(wide, likelihood, near.mean, ridge, direction.stiffness(wide, likelihood))
-    rest, own = wide.span("latent", end - bool(old.smooths)).start, wide.span("coefficients", end)
+    precision, potential = direction.penalised(
+        wide, likelihood, near.mean, ridge, direction.stiffness(wide, likelihood)
+    )
+    rest, block = wide.span("latent", end - bool(old.smooths)).start, wide.span("coefficients", end)
     others = wide.factor(near.hyper_mean)[:, :rest]
     cross = others.T @ precision
     absorbed = np.linalg.solve(cross @ others + np.diag(1.0 - wide.blocks["latent"].mask("direction")[:rest]), cross)
     return Quadratic(
-        precision[own, own] - cross[:, own].T @ absorbed[:, own], pull[own] - pull @ others @ absorbed[:, own]
+        precision[block, block] - cross[:, block].T @ absorbed[:, block],
+        potential[block] - potential @ others @ absorbed[:, block],
     )
 
 
@@ -88,36 +94,39 @@ def _log_prior(variances: np.ndarray, asked: bool, earlier: float) -> np.ndarray
     return np.log(np.r_[spike, (1 - spike) * slab / (slab.sum() + 1e-300)] + 1e-300)
 
 
-def relearn(found: Approximation, full: Smooths, asked: tuple[int, ...], earlier: dict[int, float]) -> Approximation:
+def relearn(fit: Approximation, full: Smooths, asked: tuple[int, ...], earlier: dict[int, float]) -> Approximation:
     """New variances, a curve at a time as in Tipping and Faul (2003); and of each curve the shapes that the data see.
 
     A curve that was not `asked` for is left out unless it earns its place. `earlier` holds variances from another tau.
     """
-    precision, pull = _likelihood(found, full)
+    precision, potential = _likelihood(fit, full)
     count = len(full.columns)
     variances, degrees = np.zeros((2, count))
-    seen, means, rotation = np.zeros(full.size), np.zeros(full.size), np.zeros((full.size, full.size))
+    signal_to_noise, means, rotation = np.zeros(full.size), np.zeros(full.size), np.zeros((full.size, full.size))
     for curve in np.tile(np.arange(count), SWEEPS):
-        own, j = slice(curve * SHAPES, (curve + 1) * SHAPES), int(full.columns[curve])
-        left, vectors = np.linalg.eigh(precision[own, own])
+        block, j = slice(curve * SHAPES, (curve + 1) * SHAPES), int(full.columns[curve])
+        left, vectors = np.linalg.eigh(precision[block, block])
         left = np.maximum(left, 0) * (left > 1e-12 * left[-1])
         without = 1 / np.maximum(1 - variances[curve] * left, 1e-12)  # takes this curve's own prior out again
-        information, aim = left * without, pull[own] @ vectors * without * (left > 0)
+        information, aim = left * without, potential[block] @ vectors * without * (left > 0)
         grid = np.r_[0, np.geomspace(c.LEAST_SEEN / (information.max() + 1), c.LARGEST_VARIANCE, 40)]
         new = matched_variance(information, aim, grid, _log_prior(grid, j in asked, earlier.get(j, 0.0)))
         spent = np.sum(new * information / (1 + new * information))
         new = max(new, grid[1]) if j in asked else new * (spent > c.LEAST_DEGREES)
-        change, cross = new - variances[curve], precision[:, own] @ vectors
+        change, cross = new - variances[curve], precision[:, block] @ vectors
         moved = cross * change / (1 + change * left)
-        precision, pull = precision - moved @ cross.T, pull - moved @ (pull[own] @ vectors)
-        variances[curve], seen[own], rotation[own, own] = new, new * information, new**0.5 * vectors.T
-        degrees[curve], means[own] = np.sum(seen[own] / (1 + seen[own])), new**0.5 * aim / (1 + seen[own])
+        precision, potential = precision - moved @ cross.T, potential - moved @ (potential[block] @ vectors)
+        variances[curve], signal_to_noise[block], rotation[block, block] = new, new * information, new**0.5 * vectors.T
+        degrees[curve], means[block] = (
+            np.sum(signal_to_noise[block] / (1 + signal_to_noise[block])),
+            new**0.5 * aim / (1 + signal_to_noise[block]),
+        )
 
-    order = np.argsort(-seen, kind="stable")
-    needed = max(int(np.sum(seen > c.LEAST_SEEN)), 2 * len(asked))
+    order = np.argsort(-signal_to_noise, kind="stable")
+    needed = max(int(np.sum(signal_to_noise > c.LEAST_SEEN)), 2 * len(asked))
     kept = order[: SIZE_STEP * -(-needed // SIZE_STEP)]
     term = replace(full, size=len(kept), loadings=rotation[kept] @ full.loadings, variances=variances, degrees=degrees)
-    end = len(found.posterior.terms)
-    if not len(kept) and not found.posterior.smooths:
-        return found
-    return refined(spliced(found, slice(end - bool(found.posterior.smooths), end), [term][: len(kept)], means[kept]))
+    end = len(fit.posterior.terms)
+    if not len(kept) and not fit.posterior.smooths:
+        return fit
+    return refined(spliced(fit, slice(end - bool(fit.posterior.smooths), end), [term][: len(kept)], means[kept]))

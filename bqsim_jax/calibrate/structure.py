@@ -1,6 +1,5 @@
 """Terms beyond one index: which are wanted, and projection pursuit (Friedman and Stuetzle, 1981) for more indices."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,14 +9,17 @@ from bqsim_jax.approximate import domain, warps
 from bqsim_jax.approximate.gaussian import Approximation
 from bqsim_jax.approximate.multistart import best_distinct, in_suitable_bases
 from bqsim_jax.approximate.rearrange import refined, spliced
-from bqsim_jax.approximate.robust import mid_ranks
-from bqsim_jax.approximate.search import SAME_COSINE, search
+from bqsim_jax.approximate.search import SAME_COSINE, promising
 from bqsim_jax.calibrate import smoothness
 from bqsim_jax.calibrate.clusters import left_out_fit
+from bqsim_jax.calibrate.ranks import search_by_ranks
 from bqsim_jax.calibrate.residuals import residuals
+from bqsim_jax.data.ordering import canonical_order, subsample
 from bqsim_jax.model import constants as c
+from bqsim_jax.model.basis import Basis
 from bqsim_jax.model.index import normalise
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Rows
 
 CANDIDATES = 2
 ROOM = 1.15  # in a new index's interval, for its direction to move
@@ -30,19 +32,25 @@ class Structure(NamedTuple):
     smooth: tuple[int, ...] = ()  # the table's columns that are to have a curve
     find_smooths: bool = False  # whether others may get one
 
+    @property
+    def may_grow(self) -> bool:
+        """Whether it is anything but one index."""
+        return self != Structure()
+
     def curved(self, x: np.ndarray, y: np.ndarray) -> list[int]:
         """The columns whose curves are tried. Among very many, those that track the response's ranks best."""
         if not self.find_smooths or len(x) < c.CURVE_ROWS or x.shape[1] == 1:
             return list(self.smooth)
-        x, y = (each[:: -(-len(y) // warps.MOST_ROWS)] for each in (x, y))
+        some = canonical_order(x, y, np.ones(len(y)))[subsample(len(y), warps.MOST_ROWS)]
+        x, y = x[some], y[some]
         ranks = np.argsort(np.argsort(y)) / len(y) - 0.5
         order = np.argsort(-np.hypot(ranks @ x, ranks @ np.minimum(x**2, 9)), kind="stable")
         return sorted({*self.smooth, *[int(j) for j in order if len(np.unique(x[:, j])) > 2][: c.MOST_CURVES]})
 
 
-def left_out_loss(found: Approximation, groups: np.ndarray | None) -> float:
+def left_out_loss(fit: Approximation, groups: np.ndarray | None) -> float:
     """Minus the log likelihood of each row, or cluster, had it been left out."""
-    posterior, best = found.posterior, found.gaussians[0]
+    posterior, best = fit.posterior, fit.gaussians[0]
     if groups is None:
         fitted = posterior.loss.y - residuals(posterior, best).left_out
     else:
@@ -50,39 +58,36 @@ def left_out_loss(found: Approximation, groups: np.ndarray | None) -> float:
     return float(posterior.loss.value(fitted) @ posterior.loss.weight / best.sigma)
 
 
-def _with_index(found: Approximation, start: np.ndarray, largest_basis: int) -> Approximation:
+def _with_index(fit: Approximation, start: np.ndarray, largest_basis: int) -> Approximation:
     """With one more index, after Newton steps on all terms from this direction for it."""
-    number = len(found.posterior.indices)
-    term = found.posterior.index.further(number)
-    alone = replace(found.posterior, terms=(term,))
+    number = len(fit.posterior.indices)
+    term = fit.posterior.index.further(number)
+    alone = replace(fit.posterior, terms=(replace(term, basis=Basis(start, 0.0, 0, rough=np.False_)),))
     alone = alone.with_index(basis=warps.of_rows(alone, start))
     basis = domain.cover(alone, start[None], min(domain.SIZES[0], largest_basis), False)
     term = replace(term, basis=replace(basis, half_width=ROOM * basis.half_width))
-    return refined(refined(spliced(found, slice(number + 1, number + 1), [term], np.r_[start, np.zeros(basis.size)])))
+    return refined(refined(spliced(fit, slice(number + 1, number + 1), [term], np.r_[start, np.zeros(basis.size)])))
 
 
-def _distinct(found: Approximation) -> bool:
-    posterior, gram = found.posterior, found.posterior.index.gram
-    named = posterior.named(coefficients=found.gaussians[0].mean)
+def _distinct(fit: Approximation) -> bool:
+    posterior, gram = fit.posterior, fit.posterior.index.gram
+    named = posterior.named(coefficients=fit.gaussians[0].mean)
     directions = normalise(np.array([named[k]["direction"] for k, _ in posterior.indices]), gram)
     return bool(np.abs(np.triu(directions @ gram @ directions.T, 1)).max() < SAME_COSINE)
 
 
-def add_index(found: Approximation, allowed: range, groups: np.ndarray | None, largest: int) -> Approximation | None:
+def add_index(fit: Approximation, allowed: range, groups: np.ndarray | None, largest: int) -> Approximation | None:
     """With an index for the residuals, if one is required or it lowers the left-out loss by more than chance would."""
-    found = Approximation(found.posterior, found.gaussians[:1])
-    posterior, count, p = found.posterior, len(found.posterior.indices), len(found.posterior.index.inputs)
+    fit = Approximation(fit.posterior, fit.gaussians[:1])
+    posterior, count, p = fit.posterior, len(fit.posterior.indices), len(fit.posterior.index.inputs)
     if count >= min(allowed[-1], p):
         return None
-    loss, residual = posterior.loss, residuals(posterior, found.gaussians[0]).in_sample
-    weight = loss.weight / loss.weight.mean()
-    starts = search(
-        posterior.x, 12**0.5 * (mid_ranks(residual, weight) - 0.5), posterior.z[:, :0], weight, loss.tau, False
-    )
-    directions = normalise(starts.directions[:CANDIDATES], posterior.index.gram)
-    tried = [_with_index(found, start, largest) for start in directions]
+    loss, residual = posterior.loss, residuals(posterior, fit.gaussians[0]).in_sample
+    x, gram = posterior.x, posterior.index.gram
+    directions = promising(search_by_ranks(x, x[:, :0], residual, loss.weight, 0.5, gram, count=CANDIDATES), gram)
+    tried = [_with_index(fit, start, largest) for start in directions]
     repeats, after, best = min((not _distinct(each), left_out_loss(each, groups), k) for k, each in enumerate(tried))
-    gain = left_out_loss(found, groups) - after
+    gain = left_out_loss(fit, groups) - after
     if count >= allowed[0] and (repeats or gain < c.INDEX_GAIN + c.INDEX_GAIN_EACH * p):
         return None
     return in_suitable_bases(tried[best], largest)  # the directions have moved
@@ -104,27 +109,19 @@ def _with_curves(fit: Approximation, structure: Structure, earlier: dict[int, fl
     return best_distinct(*smoothness.relearn(fit, smoothness.whole(fit.posterior, columns), structure.smooth, earlier))
 
 
-def grown(
-    fit: Approximation,
-    structure: Structure,
-    groups: np.ndarray | None,
-    largest_basis: int,
-    recalibrated: Callable[[Approximation], Approximation],
-) -> Approximation:
-    """With curves and indices added for as long as they pay. Each gain sharpens the noise, and so may reveal more."""
-    for _ in range(c.MOST_GROWTH + structure.indices[0]):
-        before, fit = fit, _with_curves(fit, structure, {})
-        if fit is before or left_out_loss(before, groups) - left_out_loss(fit, groups) < c.LARGE_GAIN:
-            if (larger := add_index(fit, structure.indices, groups, largest_basis)) is None:
-                break
-            fit = larger
-        fit = recalibrated(fit)
-    return fit
+def grown(fit: Approximation, structure: Structure, groups: Rows | None, largest: int) -> tuple[Approximation, bool]:
+    """With new variances for its curves, or else one more index; and whether that has gained much."""
+    curved = _with_curves(fit, structure, {})
+    if curved is not fit and left_out_loss(fit, groups) - left_out_loss(curved, groups) >= c.LARGE_GAIN:
+        return curved, True
+    larger = add_index(curved, structure.indices, groups, largest)
+    return larger or curved, larger is not None
 
 
-def adapted(fit: Approximation, structure: Structure, groups: np.ndarray | None, largest_basis: int) -> Approximation:
-    """The centre's terms at another tau: the curves' variances may drift, and one more index may be added."""
+def adapted(fit: Approximation, structure: Structure, groups: Rows | None, largest: int) -> tuple[Approximation, bool]:
+    """The same for the centre's terms at another tau. The curves' variances may drift from the centre's."""
     smooths = fit.posterior.smooths
     earlier = dict(zip(smooths.columns.tolist(), smooths.variances, strict=True)) if smooths else {}
-    fit = _with_curves(fit, structure, earlier)
-    return add_index(fit, structure.indices, groups, largest_basis) or fit
+    curved = _with_curves(fit, structure, earlier)
+    larger = add_index(curved, structure.indices, groups, largest)
+    return larger or curved, larger is not None

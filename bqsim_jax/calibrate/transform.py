@@ -4,75 +4,98 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bqsim_jax.approximate.search import MOST_ROWS, search
-from bqsim_jax.data.ordering import subsample
-from bqsim_jax.data.outliers import stray_limits
+from bqsim_jax.approximate.search import MOST_ROWS
+from bqsim_jax.calibrate.ranks import search_by_ranks
+from bqsim_jax.data.ordering import canonical_order, subsample
+from bqsim_jax.data.outliers import stray_limits, winsorised
 from bqsim_jax.data.scaling import TRANSFORMS
-from bqsim_jax.model.constants import (
-    CENSORED_SHARE,
-    MOST_LEVERAGE,
-    NARROW_RANGE,
-    PIECE_ROWS,
-    PIECES,
-    TRANSFORM_EVIDENCE,
-    TRANSFORM_GAIN,
-)
+from bqsim_jax.model import constants as c
+from bqsim_jax.numerics.arrays import TINY, Array, Features, Rows, Scalar, Table, Vector, namespace, rounding
+from bqsim_jax.numerics.control import branch, over
+from bqsim_jax.numerics.linalg import solve
+from bqsim_jax.numerics.robust import count_distinct, extremes, median_regression, mid_ranks, moments, quantile
 
 
-def _hats(axes: np.ndarray) -> np.ndarray:
-    """The basis of a sum of broken lines, one along each row of `axes`."""
-    pieces = np.clip(axes.shape[1] // (PIECE_ROWS * len(axes)), 2, PIECES)
-    knots = [np.unique(each) for each in np.quantile(axes, np.linspace(0, 1, 1 + pieces), axis=1).T]
-    return np.transpose([np.interp(t, at, peak) for t, at in zip(axes, knots, strict=True) for peak in np.eye(len(at))])
+def _broken_lines(axes: list[Rows], counted: Rows) -> Features:
+    """The basis of a sum of broken lines, one along each axis, with knots at quantiles."""
+    xp = namespace(counted)
+    pieces = xp.clip(counted.sum() // (c.PIECE_ROWS * len(axes)), 2, c.PIECES)
+    ramps = [xp.ones((1, len(counted)))]
+    for axis in axes:
+        knots = quantile(axis, xp.minimum(np.arange(c.PIECES + 1) / pieces, 1), counted)[:, None]
+        ramps.append((axis.clip(knots[:-1], knots[1:]) - knots[:-1]) / (knots[1:] - knots[:-1] + TINY))
+    return xp.concatenate(ramps)
 
 
-def _smoother(hats: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    normal = hats.T * weights @ hats
-    return np.linalg.solve(normal + np.diag(1e-9 * normal.diagonal() + 1e-300), hats.T * weights)
+def _least_squares(basis: Features, weights: Rows) -> Features:
+    """The matrix that takes responses to coefficients."""
+    normal = basis * weights @ basis.T
+    jitter = max(1e-9, rounding(normal)) * normal.diagonal() + TINY
+    return solve(normal + namespace(basis).diag(jitter), basis * weights)
 
 
-def _left_out_size(hats: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
-    """The mean absolute residual of a median regression, by reweighted least squares, raised by each row's leverage."""
-    robust = weights
-    for _ in range(5):
-        size = np.abs(y - hats @ (_smoother(hats, robust) @ y))
-        robust = weights / (size + 0.2 * np.median(size) + 1e-9 * y.std())
-    leverage = np.einsum("ij,ji->i", hats, _smoother(hats, weights))
-    return float(np.average(size / (1 - np.minimum(leverage, MOST_LEVERAGE)), weights=weights))
+def _log_likelihoods(basis: Features, y: Rows, weights: Rows) -> Vector:
+    """Under each transform, that of a typical row left out of a median regression with Laplace noise."""
+    xp, shares = namespace(y), weights / weights.sum()
+    leverage = xp.minimum((basis * _least_squares(basis, weights)).sum(axis=0), c.MOST_LEVERAGE)
+
+    def mean_residual(values: Rows) -> Scalar:
+        median, sd = quantile(values, 0.5, weights > 0), moments(values, weights > 0)[1]
+        standardised = (values - median) / sd
+        sizes = abs(standardised - median_regression(basis, standardised, weights) @ basis)
+        return sd * (shares @ (sizes / (1 - leverage)) + 1e-6)
+
+    values, slopes = (
+        xp.stack(each) for each in zip(*((t.forward(y), t.slope(y)) for t in TRANSFORMS.values()), strict=True)
+    )
+    return -xp.log(over(mean_residual, values)) - xp.log(slopes) @ shares
+
+
+def _axes(table: Table, y: Rows, weights: Rows, curved: Sequence[int], indices: int) -> list[Rows]:
+    """The curved columns; and each index that the ranks of y follow, given the axes before it."""
+    counted = weights > 0
+    bulk = winsorised(table, counted) * counted[:, None]
+    gram = bulk.T @ bulk / (counted.sum() - 1)
+    axes, ranks = [table[:, j] for j in curved], mid_ranks(y, weights)
+    unexplained = ranks
+    for _ in range(indices):
+        axes.append(
+            table @ search_by_ranks(table, table[:, :0], unexplained, weights, 0.5, gram, count=1).directions[0]
+        )
+        basis = _broken_lines(axes, counted)
+        unexplained = ranks - _least_squares(basis, weights) @ ranks @ basis
+    return axes
+
+
+def _scores(y: Rows, weights: Rows, is_stuck: Rows, is_usual: Rows, axes: list[Rows]) -> Array:
+    """Each transform's log likelihood, on the rows where a floor or a ceiling hides little of the noise."""
+    xp, basis = namespace(y), _broken_lines(axes, weights > 0)
+    stuck_share = _least_squares(basis, weights) @ is_stuck.astype(y.dtype) @ basis
+    is_kept = (weights > 0) & is_usual & ~is_stuck & (stuck_share < c.CENSORED_SHARE)
+
+    def of_kept() -> Array:
+        kept_y, kept_weights, basis = xp.where(is_kept, y, 1), weights * is_kept, _broken_lines(axes, is_kept)
+        scores = _log_likelihoods(basis, kept_y, kept_weights)
+        effective_rows = kept_weights.sum() ** 2 / (kept_weights @ kept_weights)
+        head_start = xp.maximum(c.TRANSFORM_EVIDENCE / effective_rows, c.TRANSFORM_GAIN)
+        return scores + head_start * (np.arange(len(scores)) == 0)
+
+    return branch(count_distinct(y, is_kept) >= c.PIECES, of_kept, lambda: xp.zeros(len(TRANSFORMS)))
 
 
 def choose_transform(
-    x: np.ndarray,
-    y: np.ndarray,
-    weights: np.ndarray,
-    censored: np.ndarray,
-    curved: Sequence[int] = (),
-    indices: int = 1,
-) -> str | None:
-    """The scale with the best Laplace likelihood, Jacobian included, along the indices that the ranks of y follow.
+    table: Table, y: Rows, weights: Rows, is_stuck: Rows, curved: Sequence[int], indices: int
+) -> Scalar:
+    """The place in TRANSFORMS of the scale with the best Laplace likelihood. `is_stuck` marks the rows at a limit."""
+    xp, counted = namespace(y), weights > 0
+    least, (lowest, highest) = extremes(y, counted)[0], stray_limits(y, counted)
 
-    The `curved` columns have their own curves too.
-    """
-    lowest, highest = stray_limits(y)
-    if y.min() < 0 or highest < NARROW_RANGE * lowest:
-        return None
-    names = [name for name in TRANSFORMS if name != "log" or y.min() > 0]
-    some = subsample(np.column_stack([x, y]), MOST_ROWS)
-    x, y, weights, censored = x[some], y[some], weights[some], censored[some]
-    ranks = np.searchsorted(np.sort(y), y) / len(y)
-    if not ranks.any():
-        return None
-    axes, left = x[:, list(curved)].T, ranks - ranks.mean()
-    for _ in range(indices):
-        index = x @ search(x, left / (left.std() + 1e-300), x[:, :0], weights, 0.5, False).directions[0]
-        hats = _hats(axes := np.vstack([axes, index]))
-        left = ranks - hats @ (_smoother(hats, weights) @ ranks)
-    kept = (hats @ (_smoother(hats, weights) @ censored) < CENSORED_SHARE) & ~censored & (y > 0) & (y <= highest)
-    if len(np.unique(y[kept])) < PIECES:
-        return None
-    hats, y, weights, scores = _hats(axes[:, kept]), y[kept], weights[kept], []
-    for forward, _, slope in map(TRANSFORMS.__getitem__, names):
-        size = _left_out_size(hats, forward(y), weights) + 1e-9 * forward(y).std()
-        scores.append(-np.log(size) - np.average(np.log(slope(y)), weights=weights))
-    scores[0] += max(TRANSFORM_EVIDENCE * (weights @ weights) / weights.sum() ** 2, TRANSFORM_GAIN)
-    return names[int(np.argmax(scores))]
+    def best() -> Scalar:
+        some = canonical_order(table, y, weights)[subsample(len(y), MOST_ROWS)]
+        axes = _axes(table[some], y[some], weights[some], curved, indices)
+        is_usual = (y > 0) & (y <= highest)
+        scores = _scores(y[some], weights[some], is_stuck[some], is_usual[some], axes)
+        is_allowed = (least > 0) | np.array([name != "log" for name in TRANSFORMS])
+        return xp.where(is_allowed, scores, -np.inf).argmax()
+
+    return branch((least >= 0) & (highest >= c.NARROW_RANGE * lowest), best, lambda: xp.zeros((), int)[()])

@@ -1,19 +1,75 @@
-"""What takes data to the model's scale and back. NumPy only."""
+"""What takes data to the model's scale and back."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from bqsim_jax.numerics.arrays import TINY, Array, Scalar, Table, Vector, namespace
+from bqsim_jax.numerics.control import branch, switch
+
 # Cells handled at a time (8 MB), so that no pass over a large matrix makes a copy of it.
 CHUNK_CELLS = 1_000_000
-# Each scale for the response: the map, its inverse, and the inverse's derivative as a function of the response.
-TRANSFORMS: dict[str | None, tuple[Callable[[np.ndarray], np.ndarray], ...]] = {
-    None: (np.positive, np.positive, np.ones_like),
-    "sqrt": (np.sqrt, lambda value: np.maximum(value, 0) ** 2, lambda y: 2 * np.sqrt(y)),
-    "log": (np.log, lambda value: np.exp(np.clip(value, -330, 330)), np.positive),
+
+
+class Transform(NamedTuple):
+    """A scale for the response."""
+
+    forward: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+    slope: Callable[[Array], Array]  # of the inverse, as a function of the response
+
+
+TRANSFORMS: dict[str | None, Transform] = {
+    None: Transform(lambda y: y, lambda value: value, lambda y: namespace(y).ones_like(y)),
+    "sqrt": Transform(
+        lambda y: namespace(y).sqrt(y), lambda value: namespace(value).maximum(value, 0) ** 2, lambda y: 2 * y**0.5
+    ),
+    "log": Transform(
+        lambda y: namespace(y).log(y), lambda value: namespace(value).exp(value.clip(-330, 330)), lambda y: y
+    ),
 }
+
+
+class ResponseScale(NamedTuple):
+    """The response's part of a scaling, in numbers alone, so that it can be traced."""
+
+    transform: Scalar  # a place in TRANSFORMS
+    mean: Scalar  # of the transformed response
+    sd: Scalar
+    floor: Scalar = -np.inf  # quantiles stop here, in the response's own units ...
+    ceiling: Scalar = np.inf  # ... and here
+    knee: Scalar = -np.inf  # below this transformed value quantiles decay exponentially, and so stay positive
+
+    def standardise(self, y: Array) -> Array:
+        """Responses on the model's scale."""
+        return (switch(self.transform, [each.forward for each in TRANSFORMS.values()], y) - self.mean) / self.sd
+
+    def restore(self, standardised: Array) -> Array:
+        """A standardised response or quantile in the response's own units."""
+        xp = namespace(standardised)
+        value = xp.asarray(self.mean + self.sd * standardised)
+
+        def bent() -> Array:
+            return xp.maximum(value, self.knee * xp.exp(xp.clip(value / (self.knee + TINY) - 1, -30, 0)))
+
+        positive = branch((value < self.knee).any(), bent, lambda: value)
+        y = switch(self.transform, [each.inverse for each in TRANSFORMS.values()], positive)
+        return xp.clip(y, self.floor, self.ceiling)
+
+
+class Units(NamedTuple):
+    """A whole scaling in numbers alone. The columns are the predictors and then the linear terms."""
+
+    mean: Vector
+    sd: Vector
+    response: ResponseScale
+
+    def standardise(self, table: Table) -> Table:
+        """Raw columns on the model's scale."""
+        return (table - self.mean) / self.sd
 
 
 def row_chunks(x: np.ndarray) -> list[np.ndarray]:
@@ -48,9 +104,9 @@ class Scaling:
     y_mean: float
     y_sd: float
     transform: str | None = None  # a key of TRANSFORMS
-    floor: float | None = None  # quantiles stop here, in the response's own units ...
-    ceiling: float | None = None  # ... and here
-    knee: float | None = None  # below this transformed value quantiles decay exponentially, and so stay positive
+    floor: float | None = None  # these three are as in ResponseScale
+    ceiling: float | None = None
+    knee: float | None = None
     limits: np.ndarray | None = None  # (2, p + q + 1): cells of x, z and y beyond these are taken to be false
 
     @classmethod
@@ -59,6 +115,20 @@ class Scaling:
         x, y = np.asarray(x, np.float64), np.asarray(y, np.float64)
         z = np.empty((len(x), 0)) if z is None else np.asarray(z, np.float64)
         return cls(*moments(x), *moments(z), float(y.mean()), float(y.std(ddof=1)))
+
+    @classmethod
+    def from_units(cls, units: Units, predictors: int, limits: np.ndarray) -> "Scaling":
+        """The same scaling with names, as a fit keeps it."""
+        (x_mean, z_mean), (x_sd, z_sd) = np.split(units.mean, [predictors]), np.split(units.sd, [predictors])
+        number, y_mean, y_sd, *bounds = units.response
+        floor, ceiling, knee = (float(bound) if np.isfinite(bound) else None for bound in bounds)
+        return cls(x_mean, x_sd, z_mean, z_sd, y_mean, y_sd, list(TRANSFORMS)[number], floor, ceiling, knee, limits)
+
+    @property
+    def response(self) -> ResponseScale:
+        """The response's part."""
+        bounds = {name: value for name in ("floor", "ceiling", "knee") if (value := getattr(self, name)) is not None}
+        return ResponseScale(list(TRANSFORMS).index(self.transform), self.y_mean, self.y_sd, **bounds)
 
     def standardise_x(self, x: np.ndarray) -> np.ndarray:
         """Raw predictors on the model's scale."""
@@ -83,21 +153,17 @@ class Scaling:
 
     def standardise_y(self, y: np.ndarray) -> np.ndarray:
         """The raw fitted response on the model's scale."""
-        return _standardise(TRANSFORMS[self.transform][0](self.tamed(y, -1)), self.y_mean, self.y_sd)
+        return self.response.standardise(np.asarray(self.tamed(y, -1), np.float64))
 
     def standardise_limits(self, limits: np.ndarray) -> np.ndarray:
         """Limits of the response on the model's scale. Under a transform, one below 0 is none."""
         with np.errstate(divide="ignore"):
-            mapped = TRANSFORMS[self.transform][0](np.maximum(limits, 0)) if self.transform else limits
+            mapped = TRANSFORMS[self.transform].forward(np.maximum(limits, 0)) if self.transform else limits
         return _standardise(np.where(limits < 0, -np.inf, mapped) if self.transform else mapped, self.y_mean, self.y_sd)
 
     def restore_y(self, standardised: np.ndarray) -> np.ndarray:
         """A standardised response or quantile in the response's own units."""
-        value = self.y_mean + self.y_sd * standardised
-        if self.knee is not None and (value < self.knee).any():
-            value = np.maximum(value, self.knee * np.exp(np.clip(value / self.knee - 1, -30, 0)))
-        y = TRANSFORMS[self.transform][1](value)
-        return y if self.floor is None and self.ceiling is None else np.clip(y, self.floor, self.ceiling)
+        return self.response.restore(standardised)
 
     def slope_y(self, standardised: np.ndarray) -> np.ndarray:
         """The derivative of `restore_y`."""

@@ -1,12 +1,13 @@
-"""Tied responses: a point mass at either end, and counts or rounded values. NumPy only."""
-
-from typing import Any
+"""Tied responses: a point mass at either end, and counts or rounded values."""
 
 import numpy as np
 
-from bqsim_jax.data.ordering import GOLDEN_RATIO
+from bqsim_jax.data.ordering import evenly_spread
+from bqsim_jax.numerics.arrays import Array, Rows, Scalar, namespace, put
+from bqsim_jax.numerics.robust import extremes
 
-Limits = tuple[Any, Any]  # a floor and a ceiling: each None, a number, or a number for each row
+Limits = tuple[Array, Array]  # a floor and a ceiling: each a number, or one for each row. Infinite where there is none
+NO_LIMITS = (-np.inf, np.inf)
 
 # The lowest or highest value is a point mass when this many rows have it, and this share.
 MASS_ROWS, MASS_SHARE = 5, 0.02
@@ -15,39 +16,41 @@ NEIGHBOUR_SHARE = 0.125
 WIDEST_JITTER = 2.0  # in sds of the response. A tie that lies further from all else is a value of its own
 
 
-def point_masses(y: np.ndarray) -> Limits:
+def point_masses(y: Rows, counted: Rows) -> Limits:
     """The floor and the ceiling of a response, where it has them."""
-    enough = max(MASS_ROWS, MASS_SHARE * len(y))
-    floor, ceiling = (float(end) if np.sum(y == end) >= enough else None for end in (y.min(), y.max()))
+    xp, ends = namespace(y), extremes(y, counted)
+    is_mass = xp.sum(counted & (y == ends[:, None]), axis=1) >= xp.maximum(MASS_ROWS, MASS_SHARE * counted.sum())
+    floor, ceiling = xp.where(is_mass, ends, np.array(NO_LIMITS))
     return floor, ceiling
 
 
-def at_limits(y: np.ndarray, limits: Limits) -> np.ndarray:
-    """Which values are at or past the floor, and which the ceiling: (2, n)."""
+def at_limits(y: Rows, limits: Limits) -> Array:
+    """Which values are at or past the floor, and which the ceiling: (2, rows)."""
     floor, ceiling = limits
-    return np.array([y <= (-np.inf if floor is None else floor), y >= (np.inf if ceiling is None else ceiling)])
+    return namespace(y).stack([y <= floor, y >= ceiling])
 
 
-def _resolution(ordered: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+def _resolution(ordered: Rows, rows: Scalar, first: Rows, last: Rows) -> Rows:
     """For each run of ties in sorted values, the distance to the nearest neighbours that are not a few odd rows."""
-    n, count = len(ordered), last + 1 - first
-    needed = np.ceil(NEIGHBOUR_SHARE * np.minimum(count, n - count)).astype(int)
-    padded = np.r_[-np.inf, ordered, np.inf]
-    below = padded[np.maximum(first - needed, -1) + 1]
-    above = padded[np.minimum(last + needed, n) + 1]
-    return np.minimum(ordered - below, above - ordered)
+    xp, count = namespace(ordered), last + 1 - first
+    needed = xp.ceil(NEIGHBOUR_SHARE * xp.minimum(count, rows - count)).astype(int)
+    below = xp.where(first >= needed, ordered - ordered[xp.maximum(first - needed, 0)], np.inf)
+    above = xp.where(last + needed < rows, ordered[xp.minimum(last + needed, rows - 1)] - ordered, np.inf)
+    return xp.minimum(below, above)
 
 
-def untied(y: np.ndarray) -> np.ndarray:
-    """Jitter a standardised response (Machado and Santos Silva, 2005).
+def untied(y: Rows, limits: Limits, counted: Rows) -> Rows:
+    """Jitter a standardised response (Machado and Santos Silva, 2005), but for the values at a limit.
 
     Equal values are spread evenly, halfway to their neighbours. The rows should be in canonical order.
     """
-    order = np.lexsort((GOLDEN_RATIO * np.arange(len(y)) % 1, y))
-    ordered = y[order]
-    first = np.searchsorted(ordered, ordered, "left")
-    last = np.searchsorted(ordered, ordered, "right") - 1
+    xp = namespace(y)
+    values = xp.where(counted, y, extremes(y, counted)[1] + WIDEST_JITTER)
+    order = xp.lexsort((xp.asarray(evenly_spread(len(y))), values))
+    ordered = values[order]
+    first = xp.searchsorted(ordered, ordered, "left")
+    last = xp.searchsorted(ordered, ordered, "right") - 1
     uniform = (np.arange(len(y)) - first + 0.5) / (last - first + 1)
-    jitter = np.empty(len(y))
-    jitter[order] = (uniform - 0.5) * np.minimum(_resolution(ordered, first, last), WIDEST_JITTER)
-    return y + jitter
+    width = xp.minimum(_resolution(ordered, counted.sum(), first, last), WIDEST_JITTER)
+    jitter = put(xp.zeros(len(y)), order, (uniform - 0.5) * width)
+    return xp.where(counted & ~at_limits(y, limits).any(axis=0), y + jitter, y)

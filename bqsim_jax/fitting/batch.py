@@ -2,31 +2,57 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bqsim_jax.fitting.draws import Draws
+from bqsim_jax.data.extras import Extras
+from bqsim_jax.data.scaling import Scaling
 from bqsim_jax.fitting.fitted import Fitted
-from bqsim_jax.fitting.padding import Standardised, of_task, padded_rows
-from bqsim_jax.fitting.run import sample
+from bqsim_jax.fitting.padding import Dataset, padded_rows
+from bqsim_jax.fitting.standardise import scaling_for
 from bqsim_jax.fitting.summary import Probe, Request, Summary, summarise
-from bqsim_jax.fitting.task import Task
-from bqsim_jax.model.arrays import MOST_CELLS
+from bqsim_jax.fitting.task import streams
+from bqsim_jax.model.spec import extensions
+from bqsim_jax.numerics.control import MOST_CELLS
 from bqsim_jax.runtime.forks import jax_is_usable
 from bqsim_jax.runtime.jobs import Program
 from bqsim_jax.runtime.machine import batch_devices
-from bqsim_jax.samplers.plans import Lengths, Plan, Problem, may_lengthen, next_effort, plan_for
+from bqsim_jax.samplers.plans import Lengths, Plan, next_effort, plan_for
 from bqsim_jax.samplers.settings import DENSE, Settings
 
 # Few fits need a higher effort, so there a device takes no more than this many at once.
 RERUN_LANES = 32
+WORTH_COMPILING = 200  # fits, on a CPU
 
 
-def is_pure(settings: Settings) -> bool:
-    """Whether a batch takes this path. Where JAX cannot run, the variational fit still can, in NumPy."""
-    return not settings.model.calibrated and (jax_is_usable() or settings.sampler != "variational")
+class Case(NamedTuple):
+    """One fit of a batch, in its data's own units."""
+
+    data: Dataset
+    seed: tuple[int, ...]
+    probe: Probe
+
+
+def is_pure(settings: Settings, extras: Extras = Extras()) -> bool:
+    """Whether a batch takes this path. The default model's variational fit compiles nothing, and so does not."""
+    if settings.model.calibrated:
+        return (
+            settings.sampler == "auto" and not (extensions(settings.model) or extras.smooth) and extras.limits is None
+        )
+    return jax_is_usable() or settings.sampler != "variational"
+
+
+def pays_to_compile(fits: int) -> bool:
+    """Whether pure fits would finish this many sooner than long chains, which are far quicker to compile."""
+    return fits >= WORTH_COMPILING or bool(batch_devices(wide=True))
+
+
+def in_double(settings: Settings) -> bool:
+    """Whether the program runs in 64-bit mode. Even then the tuned sampler passes over the rows in single precision."""
+    return settings.dense or settings.model.calibrated
 
 
 def lane_bytes(plan: Plan, rows: int, columns: int) -> int:
@@ -39,26 +65,45 @@ def lane_bytes(plan: Plan, rows: int, columns: int) -> int:
     return 4 * (6 * of_rows + 8 * of_mixture + 8 * of_draws + 16 * of_kernels)
 
 
-def request_of(task: Task, probe: Probe, settings: Settings, usual_rows: int | None) -> Request:
-    """The dense samplers take no padding, and rows that are the same in all tasks need none."""
-    n = len(task.y)
-    data = of_task(task, n if settings.dense or n == usual_rows else padded_rows(n))
-    key = task.streams(1)[0].integers(2**32, size=2, dtype=np.uint32)
-    convert = partial(np.asarray, dtype=np.float64 if settings.dense else np.float32)
-    return Request(key, Standardised(*map(convert, data)), Probe(*map(convert, probe)))
+def _host_scaling(data: Dataset, settings: Settings) -> Scaling | None:
+    """The paper's model is standardised before its data are rounded to single precision."""
+    return None if settings.model.calibrated else scaling_for(settings.model, data.x, data.y, data.z, None)
+
+
+def _standardised(case: Case, scaling: Scaling) -> Case:
+    data, probe = case.data, case.probe
+    x, y, z = scaling.standardise_x(data.x), scaling.standardise_y(data.y), scaling.standardise_z(data.z)
+    points, truth = scaling.standardise_columns(probe.points), scaling.standardise_limits(probe.truth)
+    probe = probe._replace(points=points, truth=truth, x_unit=scaling.x_sd / scaling.x_sd.max())
+    return Case(data._replace(x=x, y=y, z=z), case.seed, probe)
+
+
+def _restored(summary: Summary, scaling: Scaling) -> Summary:
+    of_sigma = {name: scaling.y_sd * float(part) for name, part in summary.of_sigma.items()}
+    return summary._replace(of_sigma=of_sigma, curve=scaling.restore_y(summary.curve.astype(float)))
+
+
+def request_of(case: Case, settings: Settings, usual_rows: int | None) -> Request:
+    """The dense samplers take no padding, and rows that are the same in all cases need none."""
+    n, precision = len(case.data.y), np.float64 if in_double(settings) else np.float32
+    *numbers, groups = case.data.with_rows(n if settings.dense or n == usual_rows else padded_rows(n))
+    key = streams(case.seed, case.data.tau, 1)[0].integers(2**32, size=2, dtype=np.uint32)
+    data = Dataset(*(np.asarray(part, precision) for part in numbers))._replace(groups=groups)
+    return Request(key, data, Probe(*(np.asarray(part, precision) for part in case.probe)))
 
 
 def _program(settings: Settings, effort: int) -> tuple[Program, Lengths]:
     """Lengths are arguments, so efforts that differ only in them share the program."""
     plan, lengths = plan_for(settings, effort)
-    return Program(summarise, (settings.model, plan)), Lengths(*np.array(lengths, np.int32))
+    model = settings.model if settings.model.calibrated else replace(settings.model, transform=None)
+    return Program(summarise, (model, plan)), Lengths(*np.array(lengths, np.int32))
 
 
 def on_cpu(settings: Settings, effort: int, requests: list[Request]) -> list[Summary]:
     """One after another, in this thread."""
     from bqsim_jax.runtime import mapping  # it imports JAX
 
-    return [mapping.call_on_cpu(*_program(settings, effort), request, settings.dense) for request in requests]
+    return [mapping.call_on_cpu(*_program(settings, effort), request, in_double(settings)) for request in requests]
 
 
 def on_devices(devices: list[Any], settings: Settings, effort: int, requests: list[Request]) -> list[Summary]:
@@ -67,8 +112,9 @@ def on_devices(devices: list[Any], settings: Settings, effort: int, requests: li
 
     data = requests[0].data
     needed = lane_bytes(plan_for(settings, effort)[0], len(data.y), data.x.shape[1] + data.z.shape[1])
+    needed *= 1 + settings.model.calibrated  # most of its arrays are in double precision
     lanes = mapping.lanes_on(devices[0], needed, RERUN_LANES if effort else mapping.MOST_LANES)
-    return mapping.call_on_devices(*_program(settings, effort), requests, settings.dense, devices, lanes)
+    return mapping.call_on_devices(*_program(settings, effort), requests, in_double(settings), devices, lanes)
 
 
 def climb(
@@ -90,29 +136,24 @@ def climb(
     return [results[place] for place in range(len(requests))]
 
 
-def _settled(task: Task, summary: Summary, effort: int, settings: Settings) -> Fitted | Draws:
-    """Walkers that have merely not mixed, as under a sparse prior on many predictors, hand over to the long chains."""
-    if summary.problems == Problem.MIXING and settings.sampler == "auto" and may_lengthen(settings):
-        (draws,) = sample([task], settings)  # alone, so that it does not depend on its batch
-        if draws.info["converged"]:
-            return draws
-    plan, lengths = plan_for(settings, effort)
-    return Fitted(task, summary, effort, 0 if settings.sampler == "variational" else lengths.sweeps(plan.kept))
-
-
-def fit_all(
-    tasks: Sequence[Task], probes: Sequence[Probe], settings: Settings, usual_rows: int | None = None
-) -> list[Fitted | Draws]:
-    """Fit the paper's model to each task, and answer its probe. A result depends on its own task alone."""
+def fit_all(cases: Sequence[Case], settings: Settings, usual_rows: int | None = None) -> list[Fitted]:
+    """Fit each case, and answer its probe. A result depends on its own case alone."""
     devices = batch_devices(wide=True)
     from bqsim_jax.runtime.mapping import on_cores
     from bqsim_jax.samplers.gibbs.driver import require_memory
 
     if settings.dense:
-        require_memory(max(len(task.y) for task in tasks), settings)
-    requests = [request_of(task, probe, settings, usual_rows) for task, probe in zip(tasks, probes, strict=True)]
+        require_memory(max(len(case.data.y) for case in cases), settings)
+    scalings = [_host_scaling(case.data, settings) for case in cases]
+    requests = [
+        request_of(case if scaling is None else _standardised(case, scaling), settings, usual_rows)
+        for case, scaling in zip(cases, scalings, strict=True)
+    ]
     if devices:
         results = climb(requests, settings, partial(on_devices, devices))
     else:
         results = on_cores(lambda request: climb([request], settings, on_cpu)[0], requests)
-    return [_settled(task, *result, settings) for task, result in zip(tasks, results, strict=True)]
+    return [
+        Fitted(summary if scaling is None else _restored(summary, scaling), effort, settings)
+        for (summary, effort), scaling in zip(results, scalings, strict=True)
+    ]

@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bqsim_jax.approximate.robust import weighted_quantile
 from bqsim_jax.data.ordering import GOLDEN_RATIO, projection, subsample
 from bqsim_jax.fitting.task import Task
-from bqsim_jax.model.losses import check_loss
 
 # A finding would arise by chance at most this often, ...
 CHANCE = 0.01
@@ -22,8 +20,6 @@ SORTED_SHARE = 0.85
 # A second index is sought among this many directions, with this many steps over 4 sds.
 DIRECTIONS, STEPS = 60, 8
 MOST_ROWS = 20_000
-# An answer is wrong if its check loss is this many times a constant's, or it leaves the responses by this many ranges.
-MOST_LOSS, MOST_OVERSHOOT = 1.5, 0.75
 
 
 def _halves(x: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
@@ -40,19 +36,19 @@ def _second_index(x: np.ndarray, residual: np.ndarray, score: np.ndarray, halves
     Each half of the rows takes the other's function, so that chance leaves no pattern.
     """
     variances, vectors = np.linalg.eigh(x.T @ x / len(x))
-    white, found = np.clip(x @ (vectors / np.sqrt(np.maximum(variances, 0) + 0.05)), -3, 3), np.empty(len(x))
+    white, predicted = np.clip(x @ (vectors / np.sqrt(np.maximum(variances, 0) + 0.05)), -3, 3), np.empty(len(x))
     signal = 12**0.5 * np.argsort(np.argsort(residual)) / len(x) - score / (2 * score.std() + 1e-3)
     random = np.random.default_rng(0).standard_normal((DIRECTIONS, x.shape[1]))
     for half in (halves, ~halves):
-        rows, own = white[half], signal[half] - signal[half].mean()
-        directions = np.r_[random, np.linalg.eigh(rows.T * own @ rows)[1].T[[0, -1]]]  # with principal Hessian ones
+        rows, centred = white[half], signal[half] - signal[half].mean()
+        directions = np.r_[random, np.linalg.eigh(rows.T * centred @ rows)[1].T[[0, -1]]]  # with principal Hessian ones
         steps = (STEPS / 2 + STEPS / 4 * white @ directions.T / np.linalg.norm(directions, axis=1)).astype(int)
         steps = np.clip(steps, 0, STEPS - 1) + STEPS * np.arange(len(directions))
         cells, size = steps[half].ravel(), STEPS * len(directions)
-        sums, counts = (np.bincount(cells, each, size) for each in (own.repeat(len(directions)), None))
+        sums, counts = (np.bincount(cells, each, size) for each in (centred.repeat(len(directions)), None))
         best = np.argmax(np.reshape(sums**2 / (counts + 2), (-1, STEPS)).sum(axis=1))
-        found[~half] = (sums / (counts + 2))[steps[~half, best]]
-    return found
+        predicted[~half] = (sums / (counts + 2))[steps[~half, best]]
+    return predicted
 
 
 def _stretches(axis: np.ndarray, score: np.ndarray, weight: np.ndarray, groups: Any, tau: float) -> tuple[float, float]:
@@ -74,7 +70,7 @@ def _stretches(axis: np.ndarray, score: np.ndarray, weight: np.ndarray, groups: 
 
 
 def _shares(task: Task, index: np.ndarray, residual: np.ndarray, score: np.ndarray, rows: np.ndarray) -> dict[str, Any]:
-    rows = rows[subsample(task.table[rows], MOST_ROWS)]
+    rows = rows[subsample(len(rows), MOST_ROWS)]
     weight, groups = task.row_weights[rows], None if task.groups is None else task.groups[rows]
     axes = {"the index": index[rows]}
     skipped = task.x.shape[1] == 1  # that predictor is the index
@@ -85,11 +81,11 @@ def _shares(task: Task, index: np.ndarray, residual: np.ndarray, score: np.ndarr
     if 1 < task.x.shape[1] < len(rows) / 10 and not halves.all():
         second = _second_index(task.x[rows], residual[rows], score[rows], halves)
         axes["a second combination of the predictors"] = second
-    found = {name: _stretches(axis, score[rows], weight, groups, task.tau) for name, axis in axes.items()}
+    by_axis = {name: _stretches(axis, score[rows], weight, groups, task.tau) for name, axis in axes.items()}
     limit, least = NormalDist().inv_cdf(1 - CHANCE / len(axes)), SHARE_ERROR * np.sqrt(task.tau * (1 - task.tau))
-    failing = [name for name, (deviate, error) in found.items() if deviate > limit and abs(error) > least]
-    worst = max(failing or found, key=found.__getitem__)
-    return {"shares_pass": not failing, "worst_share": task.tau + found[worst][1], "along": worst}
+    failing = [name for name, (deviate, error) in by_axis.items() if deviate > limit and abs(error) > least]
+    worst = max(failing or by_axis, key=by_axis.__getitem__)
+    return {"shares_pass": not failing, "worst_share": task.tau + by_axis[worst][1], "along": worst}
 
 
 def _neighbours(task: Task, score: np.ndarray) -> dict[str, Any]:
@@ -112,23 +108,8 @@ def _neighbours(task: Task, score: np.ndarray) -> dict[str, Any]:
 def check(task: Task, index: np.ndarray, fitted: np.ndarray) -> dict[str, Any]:
     """What the signs of the residuals say. A row whose quantile lies on a point mass says nothing."""
     floor, ceiling = task.limits
-    inside = (fitted > (-np.inf if floor is None else floor)) & (fitted < (np.inf if ceiling is None else ceiling))
+    inside = (fitted > floor) & (fitted < ceiling)
     residual = task.untied - fitted
     score = inside * ((residual < 0) - task.tau)
-    rows = np.flatnonzero(inside) if inside.sum() > 1 else np.arange(len(fitted))
+    rows = task.order[inside[task.order]] if inside.sum() > 1 else task.order
     return _shares(task, index, residual, score, rows) | _neighbours(task, score)
-
-
-def of_answer(task: Task, fitted: np.ndarray) -> dict[str, Any]:
-    """The last check, in the response's own units: the curve must stay near the responses, and rival a constant."""
-    y, weights = task.y, task.row_weights
-    if task.extras.limits is not None:
-        fitted = np.clip(fitted, *task.limits)
-    if task.scaling is not None:
-        y, fitted = task.scaling.restore_y(y), task.scaling.restore_y(fitted)
-    constant = weighted_quantile(task.y, task.tau, weights)
-    constant = constant if task.scaling is None else task.scaling.restore_y(constant)
-    own, of_constant = (check_loss(y - curve, task.tau) @ weights for curve in (fitted, constant))
-    overshoot = max(fitted.max() - y.max(), y.min() - fitted.min(), 0) / np.ptp(y)
-    loss = own / max(of_constant, 1e-9 * own, 1e-300)
-    return {"passes": bool(loss <= MOST_LOSS and overshoot <= MOST_OVERSHOOT), "loss": loss, "overshoot": overshoot}

@@ -7,23 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from bqsim_jax.model.arrays import Array, Named
 from bqsim_jax.model.index import Index
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.smooths import Smooths
 from bqsim_jax.model.terms import Linear, Term
-from bqsim_jax.runtime.stages import stage
-
-
-@stage
-def _parts(posterior: Posterior, values: Named, table: Array, *, rough: tuple[bool, ...]) -> list[Array]:
-    kinds = iter(rough)  # a rough link is continued by another formula, so a program must know
-    known = posterior.map_indices(
-        lambda term: replace(term, basis=term.basis and replace(term.basis, rough=next(kinds)))
-    )
-    first, *others = (term.predict(values, table) for term in known.terms if term.inputs)
-    first += values["level"][:, None]
-    return [first, *others]
+from bqsim_jax.numerics.arrays import Named
 
 
 @dataclass(frozen=True)
@@ -56,8 +44,9 @@ class Draws:
     def parts(self, table: np.ndarray, thin: int = 1) -> list[np.ndarray]:
         """Each term's part of the quantile at each row, as (draws, rows). The level goes with the first."""
         values = {name: part[::thin] for name, part in self.pooled.items()}
-        rough = tuple(bool(term.basis.rough) for _, term in self.posterior.indices if term.basis)
-        return _parts(self.posterior, values, table, rough=rough)
+        first, *others = (term.predict(values, table) for term in self.posterior.terms if term.inputs)
+        first += values["level"][:, None]
+        return [first, *others]
 
     def places(self, table: np.ndarray, thin: int = 1) -> np.ndarray:
         """Where each row lies in the leading link's interval, as (draws, rows) for the heaviest mode."""

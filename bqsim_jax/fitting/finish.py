@@ -2,24 +2,26 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bqsim_jax.approximate.gaussian import Approximation
+from bqsim_jax.calibrate.corrections import corrected, needs_sandwich
 from bqsim_jax.calibrate.estimator import Shift
 from bqsim_jax.calibrate.offsets import draw_offsets
 from bqsim_jax.data.ties import at_limits
 from bqsim_jax.fitting import checks, monotone, notes
-from bqsim_jax.fitting.corrections import corrected
+from bqsim_jax.fitting.answer import LEAST_AGREEMENT, LEAST_GAIN, derived_sigma, gain_over_flat, judge_answer
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.task import Task
-from bqsim_jax.model.arrays import Named
+from bqsim_jax.model import chebyshev
+from bqsim_jax.model.basis import Basis
 from bqsim_jax.model.link import spline
-from bqsim_jax.model.losses import CompositeLoss, check_loss
+from bqsim_jax.model.losses import CompositeLoss
 from bqsim_jax.model.posterior import Posterior
-from bqsim_jax.model.priors import InverseGamma
 from bqsim_jax.model.spec import Model
+from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.samplers import identified, modes
 from bqsim_jax.samplers.settings import Output
 
@@ -29,23 +31,37 @@ CURVE_DRAWS, CURVE_ROWS = 64, 4000
 MEAN_CELLS = 100_000
 # ... or at this many. Its Monte Carlo error is then far below sigma's posterior sd.
 FEWEST_MEAN_DRAWS = 8
-# The data fix a direction only if the link raises the mean log likelihood this far above a flat curve's best ...
-LEAST_GAIN = 3.0
-# ... and the index shares this much of its variance with that of its mode.
-LEAST_AGREEMENT = 0.5
 MOST_CHECKED = 11  # of the taus that share an index
 FAR = 1e300  # files hold no infinity
 
 
 def _gain_over_flat(posterior: Posterior, draws: Draws) -> float:
-    """The mean log likelihood of the draws, less that of the best flat link."""
     some = posterior.some(CURVE_ROWS)
-    loss, weight = some.loss, some.loss.weight * posterior.loss.weight.sum() / some.loss.weight.sum()
-    link, *others = draws.parts(some.table, -(-draws.count // CURVE_DRAWS))
-    rest = sum(part.mean(axis=0) for part in others)
-    flat = np.quantile(loss.y - rest, loss.tau, weights=weight, method="inverted_cdf")
-    fitted, best_flat = (np.mean(loss.value(curve + rest) @ weight) for curve in (link, flat))
-    return float(posterior.log_likelihood(fitted) - posterior.log_likelihood(best_flat))
+    links, *others = draws.parts(some.table, -(-draws.count // CURVE_DRAWS))
+    return float(gain_over_flat(posterior, some, links, sum(part.mean(axis=0) for part in others)))
+
+
+def _in_basis(posterior: Posterior, values: Named, basis: Basis) -> tuple[Posterior, Named]:
+    """A dense sampler's draws, which each have an interval of their own, as series on the basis' interval."""
+    size = values["link"].shape[-1]
+    nodes, project = chebyshev.projection(size)
+    interval = {"link_centre": values["beta"] @ basis.shift, "link_half_width": values["norm"] * basis.half_width}
+    at_nodes = interval["link_centre"][:, None] + interval["link_half_width"][:, None] * nodes
+    link = posterior.index.links(values | {"deviate": 0 * values["norm"]}).at(at_nodes) @ project.T
+    return posterior.with_index(basis=replace(basis, size=size)), values | interval | {"link": link}
+
+
+def _corrected(task: Task, output: Output, fit: Approximation, shift: Shift) -> Output:
+    """With the default model's corrections, if it calls for any."""
+    posterior, mode = output.posterior, output.stats["mode"]
+    if shift.borrowed is None or not (shift.borrowed.link.any() or needs_sandwich(task.groups, task.row_weights)):
+        return output
+    values = {name: part.reshape(mode.size, *part.shape[2:]) for name, part in output.values.items()}
+    if posterior.index.basis is None:
+        posterior, values = _in_basis(posterior, values, fit.posterior.index.basis)
+    modes = [mode.ravel() == label for label in np.unique(mode)]
+    values = corrected(posterior, values, modes, shift.borrowed, task.groups, task.row_weights)
+    return output._replace(values={name: part.reshape(*mode.shape, *part.shape[1:]) for name, part in values.items()})
 
 
 def _mean_over_draws(table: np.ndarray, draws: Draws, of: Callable[[np.ndarray, int], np.ndarray]) -> np.ndarray:
@@ -54,14 +70,12 @@ def _mean_over_draws(table: np.ndarray, draws: Draws, of: Callable[[np.ndarray, 
     return np.concatenate([of(rows, thin).mean(axis=0) for rows in chunks])
 
 
-def _derived_sigma(task: Task, model: Model, fitted: np.ndarray) -> InverseGamma:
-    """The law of the asymmetric Laplace scale, given the residuals of the mean curve on the response's own scale."""
+def _in_own_units(task: Task, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The response, and the curve as far as censoring lets it be seen."""
     fitted = fitted if task.extras.limits is None else np.clip(fitted, *task.limits)
-    residual = task.y - fitted
-    if scaling := task.scaling:
-        residual = (scaling.restore_y(task.y) - scaling.restore_y(fitted)) / scaling.y_sd
-    loss = len(fitted) * np.average(check_loss(residual, task.tau), weights=task.weights)
-    return InverseGamma(model.a_sigma, model.b_sigma).updated(len(fitted), loss)
+    return (
+        (task.y, fitted) if task.scaling is None else (task.scaling.restore_y(task.y), task.scaling.restore_y(fitted))
+    )
 
 
 def _identified_range(task: Task, fitted: np.ndarray) -> dict[str, Any]:
@@ -77,61 +91,96 @@ def _identified_range(task: Task, fitted: np.ndarray) -> dict[str, Any]:
 def _describe(posterior: Posterior, draws: Draws) -> dict[str, Any]:
     """What holds at every tau that the posterior serves."""
     info, gain = draws.info, _gain_over_flat(posterior, draws)
-    found, agreement = modes.describe(draws.values["beta"], draws.stats["mode"], posterior.index.gram)
-    known = posterior.x.shape[1] == 1 or (gain > LEAST_GAIN and agreement > LEAST_AGREEMENT)
+    described, agreement = modes.describe(draws.values["beta"], draws.stats["mode"], posterior.index.gram)
+    is_identified = posterior.x.shape[1] == 1 or (gain > LEAST_GAIN and agreement > LEAST_AGREEMENT)
     converged = info["converged"] and info["basis_suffices"] and info["modes_mixed"]
     if len(posterior.indices) > 1:
         info = info | {"identifies": identified.what(posterior, draws.values)}
-        known = info["identifies"] == "indices"
-        converged = info["converged"] and info["basis_suffices"] and (info["modes_mixed"] or not known)
-    return info | {"modes": found, "gain": gain, "identified": bool(known), "converged": bool(converged)}
+        is_identified = info["identifies"] == "indices"
+        converged = info["converged"] and info["basis_suffices"] and (info["modes_mixed"] or not is_identified)
+    return info | {"modes": described, "gain": gain, "identified": bool(is_identified), "converged": bool(converged)}
+
+
+class _Curve(NamedTuple):
+    """Draws of one tau's values, with the mean curve in each row, and what is known of it."""
+
+    values: Named
+    fitted: np.ndarray
+    info: dict[str, Any]
+
+
+def _draws(output: Output, values: Named, info: dict[str, Any], level: np.ndarray | float = 0.0) -> Draws:
+    values = values | {"level": np.zeros(values["sigma"].shape) + level}
+    return Draws(replace(output.posterior, table=None), values, output.stats, info)
+
+
+def _places(output: Output, values: Named) -> np.ndarray:
+    draws = _draws(output, values, {})
+    return _mean_over_draws(output.posterior.table, draws, draws.places)
+
+
+def _curve(output: Output, values: Named, info: dict[str, Any], shift: Shift) -> _Curve:
+    draws = _draws(output, values, info, shift.mean)
+    return _Curve(values, _mean_over_draws(output.posterior.table, draws, draws.quantile), info)
+
+
+def _with_offset(common: _Curve, offset: np.ndarray, places: np.ndarray) -> _Curve:
+    """A tau's own, where taus share an index."""
+    offset = offset.reshape(*common.values["sigma"].shape, -1)
+    fitted = common.fitted + spline(offset.mean(axis=(0, 1)), places)
+    return _Curve(common.values | {"offset": offset}, fitted, common.info)
+
+
+def _made_monotone(output: Output, curve: _Curve, places: np.ndarray, shift: Shift) -> _Curve:
+    rising, moved = monotone.project(curve.values, monotone.masses(places, output.posterior.loss.weight))
+    return _curve(output, curve.values | {"monotone": rising}, curve.info | {"monotone_shift": moved}, shift)
+
+
+def _judged(task: Task, curve: _Curve, checks_residuals: bool) -> _Curve:
+    answer = judge_answer(*_in_own_units(task, curve.fitted), task.row_weights, task.tau)
+    info = curve.info | {"tau": float(task.tau), "converged": bool(curve.info["converged"] and answer.passes)}
+    info["answer"] = {name: part.item() for name, part in answer._asdict().items()}
+    if checks_residuals:
+        info["checks"] = checks.check(task, task.x @ info["modes"][0]["direction"], curve.fitted)
+    if task.extras.limits is not None:
+        info |= _identified_range(task, curve.fitted)
+    return curve._replace(info=info)
+
+
+def _with_derived_sigma(task: Task, model: Model, curve: _Curve, rng: np.random.Generator) -> _Curve:
+    y, fitted = _in_own_units(task, curve.fitted)
+    law = derived_sigma(model, (y - fitted) / (task.scaling.y_sd if task.scaling else 1), task.row_weights, task.tau)
+    sigma = law.scale / rng.gamma(law.shape, size=curve.values["sigma"].shape)
+    return curve._replace(values=curve.values | {"sigma": sigma})
 
 
 def finish(
-    tasks: Sequence[Task], model: Model, output: Output, pilot: Approximation, level: Shift, rng: np.random.Generator
+    tasks: Sequence[Task], model: Model, output: Output, fit: Approximation, shift: Shift, rng: np.random.Generator
 ) -> list[Draws]:
     """Turn a sampler's output into Draws for each task that it serves."""
-    output = corrected(tasks[0], output, pilot.posterior.index.basis, level.borrowed)
-    (posterior, values, stats, info, own_notes), family = output, tasks[0].family.taus
-    table, shape, shared = posterior.table, values["sigma"].shape, isinstance(posterior.loss, CompositeLoss)
-
-    def draws_of(values: Named, level: np.ndarray | float = 0.0) -> Draws:
-        return Draws(replace(posterior, table=None), values | {"level": np.zeros(shape) + level}, stats, info)
-
-    def places_of(draws: Draws) -> np.ndarray:
-        return _mean_over_draws(table, draws, draws.places)
-
+    output = _corrected(tasks[0], output, fit, shift)
+    posterior, values, taus = output.posterior, output.values, tasks[0].family.taus
+    is_shared = isinstance(posterior.loss, CompositeLoss)
     if model.monotone:
-        values = monotone.turned(
-            values, stats["mode"], monotone.masses(places_of(draws_of(values)), posterior.loss.weight)
+        masses = monotone.masses(_places(output, values), posterior.loss.weight)
+        values = monotone.turned(values, output.stats["mode"], masses)
+    info = _describe(posterior, _draws(output, values, output.info))
+    common = _curve(output, values, info, shift)
+    places = _places(output, values) if is_shared or model.monotone else np.empty(0)
+    if is_shared:
+        offsets = draw_offsets(
+            fit, tasks[0].groups, common.fitted - shift.mean, places, taus, values["sigma"].size, rng
         )
-    common, base = _describe(posterior, draws_of(values)), draws_of(values, level.mean)
-    curve, places = (
-        _mean_over_draws(table, base, base.quantile),
-        places_of(base) if shared or model.monotone else np.empty(0),
-    )
-    if shared:
-        offsets = draw_offsets(pilot, tasks[0].groups, curve - level.mean, places, family, base.count, rng)
-    found, stride = [], -(-len(tasks) // MOST_CHECKED)
+
+    results, stride = [], -(-len(tasks) // MOST_CHECKED)
     for number, task in enumerate(tasks):
-        own, fitted, info = dict(values), curve, common | {"tau": float(task.tau)}
-        if shared:
-            own["offset"] = offsets[family.index(task.tau)].reshape(*shape, -1)
-            fitted = curve + spline(own["offset"].mean(axis=(0, 1)), places)
+        curve = _with_offset(common, offsets[taus.index(task.tau)], places) if is_shared else common
         if model.monotone:
-            own["monotone"], info["monotone_shift"] = monotone.project(
-                own, monotone.masses(places, posterior.loss.weight)
-            )
-            fitted = _mean_over_draws(table, base, draws_of(own, level.mean).quantile)
-        if number % stride == stride // 2:
-            info["checks"] = checks.check(task, task.x @ info["modes"][0]["direction"], fitted)
-        info["answer"] = checks.of_answer(task, fitted)
-        info["converged"] &= info["answer"]["passes"]
-        if task.extras.limits is not None:
-            info |= _identified_range(task, fitted)
+            curve = _made_monotone(output, curve, places, shift)
+        curve = _judged(task, curve, checks_residuals=number % stride == stride // 2)
         if posterior.sigma_prior is None or (task.scaling and task.scaling.transform):
-            law = _derived_sigma(task, model, fitted)
-            own["sigma"] = law.scale / rng.gamma(law.shape, size=shape)
-        found.append(draws_of(own, rng.normal(level.mean, level.sd, shape)))
-        info["notes"] = notes.collect(task, model, found[-1], own_notes)
-    return found
+            curve = _with_derived_sigma(task, model, curve, rng)
+        draws = _draws(output, curve.values, curve.info, rng.normal(shift.mean, shift.sd, values["sigma"].shape))
+        draws.info["notes"] = notes.collect(task, model, draws, output.notes)
+        results.append(draws)
+    return results

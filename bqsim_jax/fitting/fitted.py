@@ -1,54 +1,84 @@
-"""A pure fit's summary, in the words of a table."""
+"""A pure fit's summary in the words of a table, and the long chains that take over where it has failed."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bqsim_jax.fitting import checks, notes
+from bqsim_jax.fitting.draws import Draws
+from bqsim_jax.fitting.run import sample
 from bqsim_jax.fitting.summary import Summary
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.samplers.convergence import DIVERGENT_SHARE
-from bqsim_jax.samplers.plans import Problem
+from bqsim_jax.samplers.plans import Problem, may_lengthen, plan_for
+from bqsim_jax.samplers.settings import Settings
 
 CODES = {
-    "not_converged": Problem.MIXING | Problem.RIVAL_MODE,
+    "not_converged": Problem.INPUT | Problem.MIXING | Problem.RIVAL_MODE,
     "approximation": Problem.APPROXIMATION,
     "basis": Problem.ROUGH_LINK | Problem.SHORT_INTERVAL | Problem.COARSE_GRID,
+    "wrong_answer": Problem.WRONG_ANSWER,
 }
 
 
 class Fitted(NamedTuple):
-    """A task's summary, from the last effort that was tried."""
+    """A summary, from the last effort that was tried."""
 
-    task: Task
     summary: Summary
     effort: int
-    sweeps: int  # of each chain or walker; 0 under the variational fit
+    settings: Settings
 
-    def _codes(self, check_residuals: bool) -> Iterator[str]:
-        task, found = self.task, self.summary
-        yield from (code for code, problems in CODES.items() if problems & int(found.problems))
-        if found.divergent_share > DIVERGENT_SHARE:
+    @property
+    def needs_long_chains(self) -> bool:
+        """Whether they could mend it. A paper's link that outgrows every grid is noise under them too."""
+        problems = int(self.summary.problems) & ~(0 if may_lengthen(self.settings) else Problem.MIXING)
+        if self.settings.model.calibrated:
+            return problems != 0
+        return problems == Problem.INPUT or (problems == Problem.MIXING and self.settings.sampler == "auto")
+
+    def _codes(self, of_data: Iterable[str]) -> Iterator[str]:
+        summary = self.summary
+        yield from (code for code, problems in CODES.items() if problems & int(summary.problems))
+        if summary.divergent_share > DIVERGENT_SHARE:
             yield "divergences"
-        yield from (code for code, _ in (*task.notes, *notes.about_data(task)))
-        if found.runaway_share > notes.RUNAWAY_SHARE or Problem.ROUGH_LINK & int(found.problems):
+        yield from of_data
+        is_rough = summary.runaway_share > notes.RUNAWAY_SHARE or Problem.ROUGH_LINK & int(summary.problems)
+        if is_rough and not self.settings.model.calibrated:
             yield "runaway"
-        if not found.identified:
+        if not summary.identified:
             yield "no_direction"
-        elif found.several_modes:
+        elif summary.several_modes:
             yield "modes"
-        if check_residuals:
-            residuals = checks.check(task, task.x @ found.estimate_std, found.curve[: len(task.y)])
-            if found.identified and not residuals["shares_pass"]:
-                yield "lack_of_fit"
-            if not residuals["neighbours_pass"]:
-                yield "neighbours"
 
-    def diagnosis(self, check_residuals: bool = False) -> dict[str, Any]:
-        """Plain values for a table. A variational fit has no chains, and so NaN for their measures."""
-        found = self.summary
-        figures = {"rhat": found.rhat, "ess": found.ess, "index_ess": found.index_ess, "sweeps": self.sweeps}
-        figures = {name: float(figure) if self.sweeps else np.nan for name, figure in figures.items()}
-        codes = " ".join(self._codes(check_residuals))
-        return figures | {"converged": not found.problems, "effort": self.effort, "notes": codes}
+    def residual_codes(self, task: Task) -> Iterator[str]:
+        """Of a fit whose curve was read at its task's own rows."""
+        assert task.scaling is not None
+        curve = task.scaling.standardise_limits(self.summary.curve[: len(task.y)])
+        residuals = checks.check(task, task.x @ self.summary.estimate_std, curve)
+        if self.summary.identified and not residuals["shares_pass"]:
+            yield "lack_of_fit"
+        if not residuals["neighbours_pass"]:
+            yield "neighbours"
+
+    def diagnosis(self, of_data: Iterable[str], of_residuals: Iterable[str] = ()) -> dict[str, Any]:
+        """Plain values for a table, with these further codes. A variational fit has no chains, and NaN for them."""
+        summary, (plan, lengths) = self.summary, plan_for(self.settings, self.effort)
+        figures = {name: float(getattr(summary, name)) for name in ("rhat", "ess", "index_ess")}
+        figures["sweeps"] = float(lengths.sweeps(plan.kept))
+        if self.settings.sampler == "variational":
+            figures = dict.fromkeys(figures, np.nan)
+        codes = " ".join([*self._codes(of_data), *of_residuals])
+        return figures | {"converged": not summary.problems, "effort": self.effort, "notes": codes}
+
+
+def mended(fits: Sequence[Fitted], task_of: Callable[[int], Task]) -> list[Fitted | Draws]:
+    """The fits, with draws of the long chains in place of those that need them. `task_of` takes a fit's place."""
+    places = [place for place, fit in enumerate(fits) if fit.needs_long_chains]
+    results: list[Fitted | Draws] = list(fits)
+    for place, draws in zip(
+        places, sample(list(map(task_of, places)), fits[0].settings) if places else [], strict=True
+    ):
+        if draws.info["converged"] or fits[place].summary.problems != Problem.MIXING:
+            results[place] = draws
+    return results

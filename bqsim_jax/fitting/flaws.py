@@ -8,26 +8,29 @@ import numpy as np
 from bqsim_jax.calibrate.strays import agrees
 from bqsim_jax.data.checks import counted, listing, name_rows
 from bqsim_jax.data.outliers import stray_limits
-from bqsim_jax.data.scaling import Scaling
 
 FEWEST_IN_LEVEL = 5
 
 
 def stray_cells(
-    scaling: Scaling, columns: Sequence[np.ndarray], names: Sequence[str], rows: Any
+    believed: np.ndarray | None, columns: Sequence[np.ndarray], names: Sequence[str], rows: Any
 ) -> Iterator[tuple[str, str]]:
-    """A note for each of the columns, of which the response is the last, that has any."""
+    """A note for each of the columns, of which the response is the last, that has any.
+
+    Under the default model, `believed` has the limits of the other columns' true values.
+    """
     *predictors, y = columns
     for j, (column, name) in enumerate(zip(columns, names, strict=True)):
         is_response = j == len(predictors)
-        low, high = stray_limits(column) if scaling.limits is None or is_response else scaling.limits[:, j]
+        low, high = stray_limits(column) if believed is None or is_response else believed[:, j]
         stray = (column < low) | (column > high)
         if is_response and stray.any():  # one that the predictors explain is no code
-            stray &= ~agrees(scaling.tamed(np.column_stack(predictors), slice(-1)), y, np.ones(len(y), bool))
+            table = np.column_stack(predictors)
+            stray &= ~agrees(table if believed is None else table.clip(*believed[:, :j]), y, np.ones(len(y), bool))
         if stray.any():
             values = listing((f"{value:.10g}" for value in np.unique(column[stray])), quote=False)
             action = "The fit takes it as it is" if is_response else "Its row fits badly, and is given no weight"
-            action = "It can rule a fit of the paper's model" if scaling.limits is None else action
+            action = "It can rule a fit of the paper's model" if believed is None else action
             yield (
                 "stray_cells",
                 f"Column {name!r} has {values} in {name_rows(stray, rows)}, while its other values lie between "

@@ -3,22 +3,22 @@
 import numpy as np
 
 from bqsim_jax.model import chebyshev
-from bqsim_jax.model.arrays import Named
 from bqsim_jax.model.constants import MONOTONE_SIZE
 from bqsim_jax.model.link import abscissae, mirrored, spline
+from bqsim_jax.numerics.arrays import Named
 
 GRID = np.clip(abscissae(MONOTONE_SIZE), -1, 1)
 
 
 def _on_grid(values: Named) -> np.ndarray:
-    found = values["link"] @ chebyshev.basis(GRID, values["link"].shape[-1])
-    return found + spline(values["offset"], GRID[None, None]) if "offset" in values else found
+    link = values["link"] @ chebyshev.basis(GRID, values["link"].shape[-1])
+    return link + spline(values["offset"], GRID[None, None]) if "offset" in values else link
 
 
 def masses(places: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """How much the data count at each point of the grid. Where there are no rows, a little."""
-    found = np.histogram(np.clip(places, -1, 1), MONOTONE_SIZE, (-1, 1), weights=weights)[0]
-    return found / found.sum() + 0.01 / MONOTONE_SIZE
+    mass = np.histogram(np.clip(places, -1, 1), MONOTONE_SIZE, (-1, 1), weights=weights)[0]
+    return mass / mass.sum() + 0.01 / MONOTONE_SIZE
 
 
 def turned(values: Named, mode: np.ndarray, mass: np.ndarray) -> Named:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bqsim_jax.data.checks import counted, listing
-from bqsim_jax.data.ties import at_limits
+from bqsim_jax.data.ties import Limits, at_limits
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.model.spec import Model
@@ -23,19 +23,24 @@ MONOTONE_SHIFT = 1.5
 BEYOND_SHARE = 0.02
 
 
-def _few_rows(task: Task) -> bool:
-    return task.effective_rows < min(FEWEST_EFFECTIVE, len(task.y) / 2)
+def _effective_rows(weights: np.ndarray) -> float:
+    """Kish's count of equally weighted rows."""
+    return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def about_data(task: Task) -> Iterator[tuple[str, str]]:
+def _few_rows(weights: np.ndarray) -> bool:
+    return _effective_rows(weights) < min(FEWEST_EFFECTIVE, len(weights) / 2)
+
+
+def about_data(y: np.ndarray, weights: np.ndarray, tau: float, limits: Limits) -> Iterator[tuple[str, str]]:
     """Those that need no fit."""
-    n, effective = len(task.y), task.effective_rows
-    beyond = round(effective) * min(task.tau, 1 - task.tau)
-    if _few_rows(task):
+    n, effective = len(y), _effective_rows(weights)
+    beyond = round(effective) * min(tau, 1 - tau)
+    if _few_rows(weights):
         yield (
             "weights",
             f"The weights leave about {counted(round(effective), 'effective row')} of the {n:,}: the heaviest row has "
-            f"{task.row_weights.max() / task.row_weights.sum():.0%} of the weight. Do not rely on this fit. Check the "
+            f"{weights.max() / weights.sum():.0%} of the weight. Do not rely on this fit. Check the "
             "weights, cap the largest, or leave them out.",
         )
     elif beyond < FEWEST_BEYOND - 1e-9:
@@ -44,9 +49,9 @@ def about_data(task: Task) -> Iterator[tuple[str, str]]:
             f"Only about {beyond:.2g} of the {n} points lie beyond this quantile, so the tail is too thin to pin the "
             "curve down. Use a tau nearer 0.5, or more rows.",
         )
-    values, counts = np.unique(task.y, return_counts=True)
+    values, counts = np.unique(y, return_counts=True)
     if len(values) > 2:
-        counts = counts[~np.isin(values, task.y[at_limits(task.y, task.limits).any(axis=0)])]
+        counts = counts[~np.isin(values, y[at_limits(y, limits).any(axis=0)])]
     if len(counts) and np.linalg.norm(counts) >= TIED_SHARE * max(int(counts.sum()), n / 4):
         yield (
             "ties",
@@ -57,21 +62,22 @@ def about_data(task: Task) -> Iterator[tuple[str, str]]:
 
 
 def _about_residuals(info: dict[str, Any], model: Model) -> Iterator[tuple[str, str]]:
-    found, tau = info["checks"], info["tau"]
-    if not found["shares_pass"] and (info["identified"] or "identifies" in info):  # else the fit has a graver warning
+    results, tau = info["checks"], info["tau"]
+    if not results["shares_pass"] and (info["identified"] or "identifies" in info):  # else the fit has a graver warning
         fault = "The sum of terms" if "identifies" in info else "One index"
         cure = 'Use model="flexible", which adds indices and smooth terms.'
         if model.indices == "auto" and model.find_smooths:
             cure = "Put products of the predictors that act together into the formula, as in a:b."
         yield (
             "lack_of_fit",
-            f"{fault} does not fit: in a stretch of {found['along']}, {found['worst_share']:.0%} of the rows lie "
+            f"{fault} does not fit: in a stretch of {results['along']}, {results['worst_share']:.0%} of the rows lie "
             f"under the curve where {100 * tau:g}% should. The curve is biased there and its band too narrow. {cure}",
         )
-    if not found["neighbours_pass"]:
+    if not results["neighbours_pass"]:
         yield (
             "neighbours",
-            f"Neighbouring rows are alike: their residuals have a correlation of {found['neighbour_correlation']:.2f}. "
+            "Neighbouring rows are alike: their residuals have a correlation of "
+            f"{results['neighbour_correlation']:.2f}. "
             "The fit takes rows to be independent, so its intervals are too narrow. Pass groups= with the rows' "
             "clusters or, for a series, with blocks of about 25 rows: groups=np.arange(n) // 25.",
         )
@@ -162,10 +168,11 @@ def _about_answer(answer: dict[str, Any]) -> Iterator[tuple[str, str]]:
         )
 
 
-def collect(task: Task, model: Model, draws: Draws, own: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
+def collect(task: Task, model: Model, draws: Draws, of_sampler: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
     """Every note that applies, as a code and a message. The sampler's own come first."""
-    found = [*own, *_about_answer(draws.info["answer"]), *task.notes, *about_data(task), *_about_basis(draws)]
-    found += _about_clumps(task, draws)
-    if not _few_rows(task):  # which would be the cause of all else
-        found += [*_about_posterior(draws), *(_about_residuals(draws.info, model) if "checks" in draws.info else ())]
-    return [{"code": code, "message": message} for code, message in found]
+    notes = [*of_sampler, *_about_answer(draws.info["answer"]), *task.notes]
+    notes += about_data(task.y, task.row_weights, task.tau, task.limits)
+    notes += [*_about_basis(draws), *_about_clumps(task, draws)]
+    if not _few_rows(task.row_weights):  # which would be the cause of all else
+        notes += [*_about_posterior(draws), *(_about_residuals(draws.info, model) if "checks" in draws.info else ())]
+    return [{"code": code, "message": message} for code, message in notes]

@@ -13,7 +13,7 @@ from bqsim_jax.data.extras import Extras
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.finish import finish
-from bqsim_jax.fitting.padding import of_task, padded_rows, posterior_of
+from bqsim_jax.fitting.padding import dataset_of, padded_rows, posterior_of
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.runtime.jobs import Job, Result
 from bqsim_jax.runtime.run import run_jobs, run_on_host
@@ -22,8 +22,8 @@ from bqsim_jax.samplers.variational import driver as variational
 
 # Copies of a task's data, and of its trace, that exist at its busiest moment.
 DATA_COPIES, TRACE_COPIES = 8, 5
-# Chains times rows from which a call is taken to fill an accelerator. It is a rule of thumb, and not measured.
-WIDE_CELLS = 32_768
+# From this many rows one chain is taken to fill an accelerator. It is a rule of thumb, and not measured.
+WIDE_ROWS = 32_768
 MOST_POPULATION_ROWS = 5000
 
 
@@ -44,7 +44,10 @@ def _by_population(task: Task, settings: Settings, end: Callable[..., Result], d
     """The pure fit's sampler. A posterior that is too hard for its small plans gets the driver's long chains."""
     from bqsim_jax.samplers.population.driver import run
 
-    padded, (rng, last) = posterior_of(settings.model, of_task(task, padded_rows(len(task.y)))), task.streams(2)
+    padded, (rng, last) = (
+        posterior_of(settings.model, dataset_of(task).with_rows(padded_rows(len(task.y)))),
+        task.streams(2),
+    )
     output = yield from run(task.posterior(settings.model), padded, settings, rng)
     if output is None:
         return (yield from _by_chains(task, settings, end, driver))
@@ -87,7 +90,8 @@ def summaries(
     for task in tasks:
         require_support(settings, task.extras)
     families = [
-        list(own) for _, own in groupby(tasks, lambda task: task.family if settings.model.shared_index else object())
+        list(members)
+        for _, members in groupby(tasks, lambda task: task.family if settings.model.shared_index else object())
     ]
     jobs = [(served[0].lead(settings.model), settings, partial(end, served)) for served in families]
     if settings.sampler == "variational":
@@ -96,7 +100,6 @@ def summaries(
     if settings.dense:
         driver.require_memory(max(len(task.y) for task in tasks), settings)
     sweeps = settings.chains * sum(settings.warmup_sweeps + settings.kept_draws(len(job[0].y)) for job in jobs)
-    # A study's batches all go to one runner whatever their size, so that a resumed one gives the same draws.
-    wide = settings.brief or settings.dense or settings.chains * sum(len(job[0].y) for job in jobs) >= WIDE_CELLS
+    wide = settings.dense or min(len(task.y) for task in tasks) >= WIDE_ROWS
     started = [(_by_population if suits_population(*job[:2]) else _by_chains)(*job, driver) for job in jobs]
     return list(chain(*run_jobs(started, progress, sweeps, wide)))

@@ -4,73 +4,75 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bqsim_jax.fitting.finish import FEWEST_MEAN_DRAWS, LEAST_AGREEMENT, LEAST_GAIN
+from bqsim_jax.approximate.mixture import largest_norm
+from bqsim_jax.fitting.answer import LEAST_AGREEMENT, LEAST_GAIN, gain_over_flat
+from bqsim_jax.fitting.finish import FEWEST_MEAN_DRAWS
 from bqsim_jax.fitting.notes import RUNAWAY_NORM
-from bqsim_jax.fitting.padding import Standardised, posterior_of
-from bqsim_jax.model.arrays import Array, Named, namespace
+from bqsim_jax.fitting.padding import Dataset
 from bqsim_jax.model.index import normalise
-from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.spec import Model
+from bqsim_jax.numerics.arrays import Array, Matrix, Named, Rows, Scalar, Table, Vector, namespace
 from bqsim_jax.samplers import modes
 from bqsim_jax.samplers.plans import Lengths, Plan
 
 if TYPE_CHECKING:  # it imports JAX
-    from bqsim_jax.fitting.pure import Sampled
+    from bqsim_jax.fitting.pure import PureFit
 
 CURVE_DRAWS, CURVE_CELLS = 256, 2**20  # the curve is read at this many draws, or at as many as make this many values
+GAIN_DRAWS, GAIN_ROWS = 32, 4000
 
 
 class Probe(NamedTuple):
-    """What a fit is asked."""
+    """What a fit is asked, in the units of its data."""
 
-    towards: Array  # (k, p) raw directions. The index is summarised once turned towards each; zeros leave it as it is
-    x_sd: Array
-    level: Array  # of the intervals
-    points: Array  # standardised rows at which to read the curve ...
-    truth: Array  # ... and a value to compare it with at each
+    towards: Array  # (k, p) directions. The index is summarised once turned towards each; zeros leave it as it is
+    level: Scalar  # of the intervals
+    points: Table  # rows at which to read the curve ...
+    truth: Rows  # ... and a value to compare it with at each
+    x_unit: Vector = 1.0  # the size of each predictor's unit, in those of the index
 
 
 class Request(NamedTuple):
     """All that a fit's summary depends on, but for its plan."""
 
     key: Array  # the data of a Threefry key
-    data: Standardised
+    data: Dataset
     probe: Probe
 
     @property
     def shapes(self) -> tuple[tuple[int, ...], ...]:
         """Requests that have the same share a compiled program."""
-        return tuple(part.shape for part in (*self.data, *self.probe))
+        return tuple(getattr(part, "shape", ()) for part in (*self.data, *self.probe))
 
 
 class Summary(NamedTuple):
-    """On the standardised scale, but for the index."""
+    """In the units of the data."""
 
     of_index: Named  # `mean`, `median`, `sd`, `lower`, `upper` and `mean_first_positive`, each (k, p)
     of_sigma: Named  # the same
-    estimate: Array  # the unit mean of the index in the heaviest mode, ...
-    estimate_std: Array  # ... and that for standardised predictors
-    curve: Array  # the mean at each point
-    share_under: Array  # the probability that the curve lies under the truth there
-    problems: Array
-    ess: Array  # the least over the index and the linear terms, ...
-    index_ess: Array
-    rhat: Array
-    largest_norm: Array  # that the grid reaches
-    runaway_share: Array
-    divergent_share: Array
-    several_modes: Array
-    identified: Array
+    estimate: Vector  # the unit mean of the index in the heaviest mode, ...
+    estimate_std: Vector  # ... and that for standardised predictors
+    curve: Rows  # the mean at each point
+    is_covered: Rows  # whether the band holds the truth there
+    problems: Scalar
+    ess: Scalar  # the least over the index and the linear terms, ...
+    index_ess: Scalar
+    rhat: Scalar
+    largest_norm: Scalar  # that the grid reaches
+    runaway_share: Scalar
+    divergent_share: Scalar
+    several_modes: Scalar
+    identified: Scalar
 
 
 def _described(draws: Array, first_positive: Array, level: Array) -> Named:
     xp = namespace(draws)
     lower, median, upper = xp.quantile(draws, 0.5 + level * np.array([-0.5, 0, 0.5]), axis=0)
-    found = {"mean": draws.mean(axis=0), "median": median, "sd": draws.std(axis=0), "lower": lower, "upper": upper}
-    return found | {"mean_first_positive": first_positive.mean(axis=0)}
+    figures = {"mean": draws.mean(axis=0), "median": median, "sd": draws.std(axis=0), "lower": lower, "upper": upper}
+    return figures | {"mean_first_positive": first_positive.mean(axis=0)}
 
 
-def _in_heaviest_mode(directions: Array, labels: Array, count: int, gram: Array) -> Array:
+def _in_heaviest_mode(directions: Array, labels: Array, count: int, gram: Matrix) -> Array:
     """Which draws, of sd 1, have a label whose draws do not stand apart from those of the commonest label."""
     xp, members = namespace(directions), labels == np.arange(count)[:, None]
     sizes = members.sum(axis=1)
@@ -82,14 +84,16 @@ def _in_heaviest_mode(directions: Array, labels: Array, count: int, gram: Array)
     return ~apart[labels]
 
 
-def _gain_over_flat(posterior: Posterior, values: Named) -> Array:
-    """About the mean log likelihood of the draws, less that of the best flat link."""
-    xp, loss = namespace(values["sigma"]), posterior.loss
-    rest = posterior.z @ values["theta"].mean(axis=0)
-    order = xp.argsort(loss.y - rest)
-    flat = (loss.y - rest)[order][(loss.weight[order].cumsum() < loss.tau * posterior.rows).sum()]
-    flat_sigma = posterior.typical_sigma(loss.value(flat + rest) @ loss.weight)
-    return posterior.rows * xp.log(flat_sigma * (1 / values["sigma"]).mean())
+def _thinned(values: Named, most: int) -> Named:
+    return {name: part[:: -(-len(part) // most)] for name, part in values.items()}
+
+
+def _gain(fit: "PureFit", values: Named) -> Scalar:
+    """Of the link as it was sampled, before any shift of its level."""
+    posterior, draws = fit.mixture.posterior, _thinned(values, GAIN_DRAWS)
+    some = posterior.some(GAIN_ROWS)
+    links = fit.sampled.curves(draws | {"level": 0 * draws["norm"]}).at(some.x, 0 * some.z)
+    return gain_over_flat(posterior, some, links, some.z @ values["theta"].mean(axis=0))
 
 
 def _of_index(index: Array, probe: Probe) -> Named:
@@ -99,41 +103,43 @@ def _of_index(index: Array, probe: Probe) -> Named:
     return _described(turned, namespace(index).broadcast_to(first_positive[:, None], turned.shape), probe.level)
 
 
-def _curves_at_points(found: "Sampled", values: Named, probe: Probe) -> Array:
-    """As (draws, points), for some of the draws."""
-    count, p = values["beta"].shape
-    wanted = int(np.clip(CURVE_CELLS // len(probe.points), FEWEST_MEAN_DRAWS, CURVE_DRAWS))
-    some = {name: part[:: -(-count // wanted)] for name, part in values.items()}
-    return found.curves(some).at(probe.points[:, :p], probe.points[:, p:])
+def _at_points(fit: "PureFit", values: Named, probe: Probe) -> tuple[Rows, Rows]:
+    """The mean curve, and whether the band holds the truth. Shares of the draws follow Weibull's rule."""
+    p, table, scale = values["beta"].shape[1], fit.units.standardise(probe.points), fit.units.response
+    draws = _thinned(values, int(np.clip(CURVE_CELLS // len(table), FEWEST_MEAN_DRAWS, CURVE_DRAWS)))
+    standardised = fit.sampled.curves(draws).at(table[:, :p], table[:, p:])
+    curves = scale.restore(standardised)
+    on_one_side = namespace(curves).maximum((curves < probe.truth).sum(axis=0), (curves > probe.truth).sum(axis=0))
+    return scale.restore(standardised.mean(axis=0)), (on_one_side + 0.5) / (len(curves) + 1) <= (1 + probe.level) / 2
 
 
-def _summary(found: "Sampled", posterior: Posterior, probe: Probe, plan: Plan) -> Summary:
-    xp, gram, count = namespace(posterior.table), posterior.index.gram, plan.chains * plan.draws
-    values = {name: part.reshape(count, *part.shape[2:]) for name, part in found.values.items()}
+def _summary(fit: "PureFit", probe: Probe, plan: Plan) -> Summary:
+    sampled, gram, count = fit.sampled, fit.mixture.posterior.index.gram, plan.chains * plan.draws
+    xp, values = namespace(gram), {name: part.reshape(count, *part.shape[2:]) for name, part in sampled.values.items()}
     index_std = modes.aligned_index(values["beta"])
-    index = modes.in_units(index_std, probe.x_sd)
+    index = modes.in_units(index_std, probe.x_unit * fit.units.sd[: len(gram)])
 
     directions = values["beta"] / values["norm"][:, None]
     heaviest = _in_heaviest_mode(directions, values.get("mode", xp.zeros(count, int)), plan.resolution.modes, gram)
     estimate, estimate_std = (total / xp.linalg.norm(total) for total in (heaviest @ index, heaviest @ index_std))
     agreement = heaviest @ (directions @ gram @ normalise(estimate_std, gram)) ** 2 / heaviest.sum()
-    identified = (agreement > LEAST_AGREEMENT) & (_gain_over_flat(posterior, values) > LEAST_GAIN)
+    identified = (agreement > LEAST_AGREEMENT) & (_gain(fit, values) > LEAST_GAIN)
 
-    curves = _curves_at_points(found, values, probe)
+    (curve, is_covered), sigma = _at_points(fit, values, probe), values["sigma"] * fit.units.response.sd
     return Summary(
         of_index=_of_index(index, probe),
-        of_sigma=_described(values["sigma"], values["sigma"], probe.level),
+        of_sigma=_described(sigma, sigma, probe.level),
         estimate=estimate,
         estimate_std=estimate_std,
-        curve=curves.mean(axis=0),
-        share_under=((curves < probe.truth).sum(axis=0) + 0.5) / (len(curves) + 1),  # Weibull's rule
-        problems=found.problems,
-        ess=found.ess.min(),
-        index_ess=found.ess[: len(gram)].min(),
-        rhat=found.rhat.max(),
-        largest_norm=found.largest_norm,
+        curve=curve,
+        is_covered=is_covered,
+        problems=sampled.problems,
+        ess=sampled.ess.min(),
+        index_ess=sampled.ess[: len(gram)].min(),
+        rhat=sampled.rhat.max(),
+        largest_norm=largest_norm(fit.mixture, plan.resolution),
         runaway_share=(values["norm"] > RUNAWAY_NORM).mean(),
-        divergent_share=xp.mean(found.stats.get("diverging", 0.0)),
+        divergent_share=xp.mean(sampled.stats.get("diverging", 0.0)),
         several_modes=~heaviest.all(),
         identified=identified | (len(gram) == 1),
     )
@@ -148,5 +154,4 @@ def summarise(lengths: Lengths, request: Request, model: Model, plan: Plan) -> S
 
     with pure_settings():
         key = jax.random.wrap_key_data(request.key, impl="threefry2x32")
-        found = pure.sample(key, request.data, model, plan, lengths)
-        return _summary(found, posterior_of(model, request.data), request.probe, plan)
+        return _summary(pure.fit(key, request.data, model, plan, lengths), request.probe, plan)

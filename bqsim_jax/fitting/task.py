@@ -7,14 +7,15 @@ import numpy as np
 
 from bqsim_jax.approximate.gaussian import Approximation
 from bqsim_jax.approximate.multistart import approximate
-from bqsim_jax.calibrate.estimator import Centre, Shift, fit_centre, fit_quantile
+from bqsim_jax.calibrate.estimator import Estimate, Shift, fit_centre, fit_quantile
+from bqsim_jax.calibrate.observed import Observed, observe
 from bqsim_jax.calibrate.offsets import composite_levels
-from bqsim_jax.calibrate.problem import Problem
 from bqsim_jax.calibrate.structure import Structure
+from bqsim_jax.calibrate.units import limits_of_masses
 from bqsim_jax.data.extras import Extras
 from bqsim_jax.data.ordering import canonical_order
 from bqsim_jax.data.scaling import Scaling
-from bqsim_jax.data.ties import Limits, at_limits, point_masses, untied
+from bqsim_jax.data.ties import NO_LIMITS, Limits, untied
 from bqsim_jax.model.constants import MOST_INDICES
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.spec import Model, build
@@ -27,12 +28,18 @@ def structure_of(model: Model, extras: Extras) -> Structure:
     return Structure(range(fewest, most + 1), extras.smooth, model.find_smooths)
 
 
+def streams(seed: tuple[int, ...], tau: float, count: int) -> list[np.random.Generator]:
+    """Independent random streams that depend on these alone."""
+    entropy = [len(seed), *seed, int(np.float64(tau).view(np.uint64))]
+    return [np.random.default_rng(child) for child in np.random.SeedSequence(entropy).spawn(count)]
+
+
 @dataclass(frozen=True, eq=False)
 class Family:
     """What the tasks of one data set have in common."""
 
     taus: tuple[float, ...] = ()
-    centres: dict[Settings, Centre] = field(default_factory=dict)
+    centres: dict[Settings, tuple[np.ndarray, Observed, Estimate]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -69,11 +76,6 @@ class Task:
         """`weights`, or else ones."""
         return np.ones(len(self.y)) if self.weights is None else self.weights
 
-    @property
-    def effective_rows(self) -> float:
-        """Kish's count of equally weighted rows."""
-        return float(self.row_weights.sum() ** 2 / (self.row_weights @ self.row_weights))
-
     @cached_property
     def order(self) -> np.ndarray:
         """The rows in an order that their values fix."""
@@ -82,25 +84,25 @@ class Task:
     @cached_property
     def untied(self) -> np.ndarray:
         """y with its ties broken, but for those at a limit."""
-        jittered = np.empty(len(self.y))
-        jittered[self.order] = untied(self.y[self.order])
-        return np.where(at_limits(self.y, self.limits).any(axis=0), self.y, jittered)
+        y, order = np.empty(len(self.y)), self.order
+        limits = np.broadcast_to(np.reshape(np.broadcast_arrays(*self.limits), (2, -1)), (2, len(y)))
+        y[order] = untied(self.y[order], tuple(limits[:, order]), self.row_weights > 0)
+        return y
 
     @cached_property
     def limits(self) -> Limits:
         """The standardised floor and ceiling, where the response is censored or has a point mass."""
-        asked = (None, None) if self.scaling is None else (self.scaling.floor, self.scaling.ceiling)
-        floor, ceiling = (None if own is None else at for own, at in zip(asked, point_masses(self.y), strict=True))
-        if self.scaling is None or self.extras.limits is None:
+        if self.scaling is None:
+            return NO_LIMITS
+        floor, ceiling = limits_of_masses(self.y, self.row_weights > 0, self.scaling.response)
+        if self.extras.limits is None:
             return floor, ceiling
         lower, upper = self.scaling.standardise_limits(self.extras.limits)
-        lower = lower if floor is None else np.maximum(lower, floor)
-        return lower, upper if ceiling is None else np.minimum(upper, ceiling)
+        return np.maximum(lower, floor), np.minimum(upper, ceiling)
 
     def streams(self, count: int) -> list[np.random.Generator]:
-        """Independent random streams that depend on the seed and tau alone."""
-        entropy = [len(self.seed), *self.seed, int(np.float64(self.tau).view(np.uint64))]
-        return [np.random.default_rng(child) for child in np.random.SeedSequence(entropy).spawn(count)]
+        """Its own `streams`."""
+        return streams(self.seed, self.tau, count)
 
     def lead(self, model: Model) -> "Task":
         """The task whose posterior serves this one: itself, or under a shared index that of all its family."""
@@ -113,26 +115,28 @@ class Task:
         """What the model alone makes of the data."""
         return build(model, self.table, self.x.shape[1], self.y, self.weights, float(self.tau), self.extras.smooth_only)
 
-    def _problem(self, settings: Settings) -> Problem:
-        order = self.order
-        return Problem(
-            y=self.untied[order],
-            weights=self.row_weights[order],
-            groups=None if self.groups is None else self.groups[order],
-            limits=tuple(limit[order] if np.ndim(limit) else limit for limit in self.limits),
-            least_bandwidth=settings.model.b_sigma / len(order),
+    def _centre(self, settings: Settings) -> tuple[np.ndarray, Observed, Estimate]:
+        model = settings.model
+        order, observed = observe(
+            self.table,
+            self.x.shape[1],
+            self.y,
+            self.row_weights,
+            self.groups,
+            self.limits,
+            sigma_scale=model.b_sigma,
             largest_basis=settings.largest_basis,
             adaptive=not settings.dense,
-            structure=structure_of(settings.model, self.extras),
+            structure=structure_of(model, self.extras),
         )
+        return order, observed, fit_centre(self.posterior(model).take(order), observed)
 
     def approximated(self, settings: Settings) -> tuple[Approximation, Shift]:
         """The model's posterior with its Laplace approximations, and the shift of its curve."""
-        posterior = self.posterior(settings.model)
         if not settings.model.calibrated:
-            return approximate(posterior, settings.largest_basis), Shift()
-        problem = self._problem(settings)
+            return approximate(self.posterior(settings.model), settings.largest_basis), Shift()
         if settings not in self.family.centres:
-            self.family.centres[settings] = fit_centre(posterior.take(self.order), problem)
-        fit, level = fit_quantile(self.family.centres[settings], float(self.tau), self.levels, problem)
-        return fit._replace(posterior=fit.posterior.take(np.argsort(self.order))), level
+            self.family.centres[settings] = self._centre(settings)
+        order, observed, centre = self.family.centres[settings]
+        fit, shift = fit_quantile(centre, np.float64(self.tau), self.levels, observed)
+        return fit._replace(posterior=fit.posterior.take(np.argsort(order))), shift

@@ -13,8 +13,9 @@ from bqsim_jax.approximate import direction
 from bqsim_jax.approximate.gaussian import whiten
 from bqsim_jax.approximate.laplace import laplace
 from bqsim_jax.errors import InputError
-from bqsim_jax.model.arrays import Blocks, Named
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Blocks, Named
+from bqsim_jax.numerics.linalg import differentiable_inverse_cholesky
 from bqsim_jax.runtime.settings import own_settings
 from bqsim_jax.samplers.modes import in_units
 
@@ -83,10 +84,10 @@ class Coordinates:
 
     def __init__(self, posterior: Posterior, towards: np.ndarray) -> None:
         self.near = near = laplace(posterior, towards)
-        springs, variances = direction.stiffness(posterior, near.likelihood), near.covariance.diagonal()
+        stiffnesses, variances = direction.stiffness(posterior, near.likelihood), near.covariance.diagonal()
         ridge = direction.ridge(posterior, near.mean, variances)
-        self.quadratic = direction.held(posterior, near.likelihood, near.mean, ridge, springs)
-        self.posterior = direction.with_springs(posterior, springs)
+        self.quadratic = direction.penalised(posterior, near.likelihood, near.mean, ridge, stiffnesses)
+        self.posterior = direction.with_stiffnesses(posterior, stiffnesses)
         self.scales = direction.typical_scales(posterior, near.mean, variances)
         sizes = {group: posterior.blocks[group].size for group in ("latent", "hyper", "scales")}
         self.blocks = Blocks(sizes | {"sigma": int(posterior.sigma_prior is not None)})
@@ -95,7 +96,7 @@ class Coordinates:
         """The posterior's parameters, and the log Jacobian up to a constant."""
         at, near = self.blocks.split(position), self.near
         hyper = near.hyper_mean + np.linalg.cholesky(near.hyper_covariance) @ at["hyper"]
-        whitening = whiten(self.posterior, self.quadratic, hyper)
+        whitening = whiten(self.posterior, self.quadratic, hyper, differentiable_inverse_cholesky)
         sigma = near.sigma * jnp.exp(at["sigma"].sum() / len(self.posterior.table) ** 0.5)
         latent = (whitening.centre + at["latent"]) @ whitening.to_latent
         found = {"latent": latent, "hyper": hyper, "scales": self.scales * jnp.exp(at["scales"]), "sigma": sigma}

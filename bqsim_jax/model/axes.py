@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bqsim_jax.model.arrays import Array
 from bqsim_jax.model.basis import Warp
+from bqsim_jax.numerics.arrays import Array
 
 
 class Axes(NamedTuple):

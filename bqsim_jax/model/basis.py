@@ -1,13 +1,15 @@
 """The basis of a link: where its resolution lies, and how smooth its prior is."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bqsim_jax.model import chebyshev
-from bqsim_jax.model.arrays import Array, namespace
+from bqsim_jax.numerics.arrays import Array, Scalar, Table, Vector, namespace
 from bqsim_jax.runtime.pytrees import Node, static
+
+IDLE_SCALE = 64.0  # a warp of this scale bends an index by under a thousandth
 
 
 class Warp(NamedTuple):
@@ -28,6 +30,11 @@ class Warp(NamedTuple):
         return self.gain / namespace(t, self.scale).sqrt(self.scale**2 + t**2)
 
 
+def no_warp(xp: Any) -> Warp | None:
+    """None; or under a trace, where any basis may come to have a warp, one that does next to nothing."""
+    return None if xp is np else Warp(xp.asarray(IDLE_SCALE), xp.asarray(IDLE_SCALE))
+
+
 @dataclass(frozen=True, eq=False)
 class Basis(Node):
     """`size` Chebyshev terms on [-half_width, half_width] in t = (x - shift)'direction, or in a warp of it.
@@ -44,9 +51,20 @@ class Basis(Node):
     on_device: Array = None  # `factors`, as an argument of a compiled program
 
     @property
+    def is_warped(self) -> Scalar:
+        """Whether it has a warp that does anything."""
+        return np.False_ if self.warp is None else self.warp.scale != IDLE_SCALE
+
+    @property
     def factors(self) -> Array:
         """The table of the coefficients' prior."""
         return chebyshev.table(self.size, bool(self.rough)) if self.on_device is None else self.on_device
+
+    def prior_factor(self, log_width: Array, sd: Array) -> Array:
+        """The Cholesky factor of the coefficients' prior, at this half-width in kernel units and this sd of the GP."""
+        if self.on_device is None and namespace(self.rough) is not np:
+            return chebyshev.of_either_kernel(log_width, sd, self.rough, size=self.size)
+        return chebyshev.prior_factor(log_width, self.factors, sd)
 
     def features(self, x: Array) -> Array:
         """What `place` needs of the rows, as (columns, rows). It is linear in x."""
@@ -60,7 +78,7 @@ class Basis(Node):
         """The derivative of `place`."""
         return 1 if self.warp is None else (self.warp.slope(along) / self.half_width).astype(along.dtype)
 
-    def rows_at(self, places: np.ndarray, step: np.ndarray) -> np.ndarray:
+    def rows_at(self, places: Vector, step: Vector) -> Table:
         """Rows at these places, given a step in x that raises t by 1."""
-        t = places * self.half_width
-        return self.shift + np.outer(t if self.warp is None else self.warp.scale * np.sinh(t / self.warp.gain), step)
+        xp, t = namespace(step), places * self.half_width
+        return self.shift + xp.outer(t if self.warp is None else self.warp.scale * xp.sinh(t / self.warp.gain), step)

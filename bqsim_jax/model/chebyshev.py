@@ -9,7 +9,8 @@ from functools import cache
 
 import numpy as np
 
-from bqsim_jax.model.arrays import Array, blend, namespace
+from bqsim_jax.numerics.arrays import Array, blend, fresh, namespace
+from bqsim_jax.numerics.control import select, traced_once
 
 # The table spans half-widths from here, where the link is a straight line to 10 digits, ...
 SMALLEST_WIDTH = 1e-5
@@ -71,17 +72,18 @@ def evaluate(coefficients: Array, s: Array, derive: bool = False) -> Array:
 
 
 def weighted_sums(s: Array, weights: Array, size: int) -> Array:
-    """basis(s, size) @ weights, from the two short factors of each product in place of the whole basis."""
+    """basis(s, size) @ weights, from the two short factors of each product. Any leading axes of s come first."""
     xp = namespace(s)
     *factors, eighth = doublings(s)
     low = [xp.ones_like(s)]
     for factor in factors:
         low += [term * factor for term in low]
-    high = [weights, weights * eighth]
+    high = [weights * low[0], weights * eighth]
     while len(high) < size // GROUP:
         high.append(2 * eighth * high[-1] - high[-2])
-    group = xp.stack(low)
-    return to_products(size).astype(s.dtype) @ xp.concatenate([group @ each for each in high[: size // GROUP]])
+    group = xp.stack(low, axis=-2)
+    sums = [(group @ each[..., None])[..., 0] for each in high[: size // GROUP]]
+    return xp.concatenate(sums, axis=-1) @ to_products(size).T.astype(s.dtype)
 
 
 def basis(s: Array, size: int) -> Array:
@@ -203,20 +205,26 @@ def tabulated(log_width: Array, size: int) -> Array:
     return (place >= 1) & (place <= last)
 
 
-def prior_factor(log_width: Array, factors: Array, sd: Array = 1.0) -> Array:
-    """Interpolate a `table`, for a GP of this sd. The half-width is clipped to the table."""
+def prior_factor(log_width: Array, factors: Array, sd: Array = 1.0, first: Array = 0) -> Array:
+    """Interpolate a `table` that begins at `first` in `factors`, for a GP of this sd. It clips the half-width."""
     place, last = _cell(log_width, factors.shape[-1])
     xp = namespace(place, sd)
-    place = xp.minimum(xp.maximum(place, 1), last)
+    place = xp.fmin(xp.fmax(place, 1), last)
     cell = place.astype(np.int32)
     t = (place - cell)[..., None]
     weights = xp.asarray(sd)[..., None] * (CUBIC[0] + t * (CUBIC[1] + t * (CUBIC[2] + t * CUBIC[3])))
-    return blend(factors, cell - 1, weights)
+    return blend(factors, first + cell - 1, weights)
 
 
-def kernel_error(width: Array, size: int, rough: bool = False) -> Array:
+@traced_once
+def of_either_kernel(log_width: Array, sd: Array, rough: Array, *, size: int) -> Array:
+    """`prior_factor`, where the choice of the kernel is traced."""
+    both = np.concatenate([table(size, False), table(size, True)])
+    return prior_factor(log_width, both, sd, rough.astype(np.int32) * (len(both) // 2))
+
+
+def kernel_error(width: Array, size: int, rough: Array = False) -> Array:
     """Bound on the error of the kernel, relative to gamma, at these half-widths."""
     xp = namespace(width)
-    if rough:  # the Matérn spectrum's mass beyond the last term, at the middle of the interval
-        return 2**3.5 / (3 * np.pi) * (width / size) ** 3
-    return xp.exp(xp.interp(xp.log(width), *error_curve(size), right=0.0))
+    of_matern = 2**3.5 / (3 * np.pi) * (width / size) ** 3  # the spectrum's mass beyond the last term, at the middle
+    return select(rough, of_matern, xp.exp(xp.interp(xp.log(width), *map(fresh, error_curve(size)), right=0.0)))

@@ -38,8 +38,8 @@ AGREEING_SHARE, AGREEING_NOISES = 0.5, 3.0
 
 # --- The default model's choice of link ---
 # A link has the model's roughness given this many distinct rows beyond those that a straight one spends, and this
-# share of it given none. In between it has a linear mean, whose slope has this prior sd.
-BENDING_ROWS, STRAIGHT_ROUGHNESS, SLOPE_SD = 8, 0.03, 3.0
+# share of it given none.
+BENDING_ROWS, STRAIGHT_ROUGHNESS = 8, 0.03
 # With fewer clusters than this, the roughness falls as the root of their number.
 BENDING_CLUSTERS = 100
 # Where a column splits the index into clumps, the spread within them is held to about this relative sd.
@@ -48,15 +48,12 @@ GAP_SD = 0.01
 SKEWED_INDEX = 0.08
 # The scales tried, in turn: for a warp towards the rows, in interquartile ranges; and for one about a bend, in sds.
 WARP_SCALES, FOCUS_SCALES = tuple(2.0 ** (1 - k) for k in range(10)), (0.3, 0.1)
-# Any link but the first one tried must raise the log evidence by this much. It is tried with this many terms.
+# A rough link must raise the log evidence by this much. It is tried with this many terms.
 LINK_EVIDENCE, ROUGH_SIZE = 1.0, 32
-# It needs this much more for each unit by which the clusters' design effect on the level exceeds that in the rate.
-CLUSTER_EVIDENCE = 6.0
 # A better link sharpens the loss, which may then show a better one still. So the choice is made up to this often.
 LINK_ROUNDS = 2
-# Where the spread is very uneven, the precise rows decide the evidence, and hide bends among the noisy ones. So a rough
-# link needs the second of these less evidence for each unit by which the sd of the log spread exceeds the first.
-EVEN_SPREAD, UNEVEN_EVIDENCE = 0.6, 10.0
+# The centre takes another of those rounds too if its bandwidth has changed by this ratio.
+SETTLED_RATIO = 1.5
 # A rough link takes a sharper warp unless that is worse by more than this, as undersmoothing keeps bands honest.
 FOCUS_EVIDENCE = -1.0
 
@@ -71,12 +68,12 @@ CENSORED_SHARE = 0.03
 NARROW_RANGE = 2.0
 
 # --- The default model's learning rate ---
-# The pilot's residuals are held within this many times the distance of nine tenths of them from their median.
-PILOT_FENCE = 10.0
 # The loss is linear in a far residual, so one beyond this many bandwidths changes nothing but the rounding error.
 FURTHEST_RESIDUAL = 1e4
 # A search for directions has its tau moved inwards until this many rows lie beyond.
 SEARCH_TAIL = 40
+# It tells ranks apart within this many times that share of the rows, and holds columns within this many sds.
+SEARCH_SHARES, FEATURE_REACH = 3.0, 5.0
 # Under a rough link, a row's rate is divided by 1 plus this times its leverage.
 ROUGH_LEVERAGE = 4.0
 # The kink is rounded over a window that holds WINDOW * sqrt(tau (1 - tau)) / n^(1/3) of the residuals. That
@@ -96,6 +93,8 @@ TAIL_STEP = 1.0
 HEAVY_TAIL_RATIO = 1.5
 # No row counts as determining more than this share of its own fitted value.
 MOST_LEVERAGE = 0.7
+# A tail does without the centre's spread if its window is then this many times narrower.
+EVEN_TAIL_RATIO = 2.0
 # In a tail's prior, the centre's link has a coefficient of mean 1 and this sd.
 BORROWED_SD = 0.5
 # Leaving a cluster out multiplies its influence by at most 1 plus this.

@@ -16,17 +16,17 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bqsim_jax.model import chebyshev, link
-from bqsim_jax.model.arrays import Array, Named, Sizes, embed, fresh, namespace
 from bqsim_jax.model.basis import Basis
 from bqsim_jax.model.priors import InverseGamma, Prior
 from bqsim_jax.model.terms import Term
+from bqsim_jax.numerics.arrays import TINY, Array, Named, Sizes, embed, fresh, namespace
 from bqsim_jax.runtime.pytrees import static
 
 
 def normalise(v: Array, gram: Array) -> Array:
     """Scale directions, along the last axis, so that their indices have sd 1."""
     xp = namespace(v, gram)
-    return v / xp.sqrt(xp.maximum((v @ gram * v).sum(axis=-1, keepdims=True), 1e-300))
+    return v / xp.sqrt(xp.maximum((v @ gram * v).sum(axis=-1, keepdims=True), TINY))
 
 
 class Gaps(NamedTuple):
@@ -45,10 +45,10 @@ class Index(Term):
     """eta(x'beta), with eta ~ GP(its mean, gamma times the basis' kernel) and beta = xi sigma / lam."""
 
     prior: Prior = static()
-    gamma_prior: InverseGamma = static()
-    roughness: Array  # the norm above which the prior falls quickly; infinite in the paper's model
     mean_sds: tuple[float, float] = static()  # of a and b. Both are 0 in the paper's model
     _: KW_ONLY
+    gamma_prior: InverseGamma
+    roughness: Array  # the norm above which the prior falls quickly; infinite in the paper's model
     gram: Array  # (p, p) the covariance of x
     basis: Basis  # the dense samplers do without
     stiffness: Array  # sd(x'direction)^2 ~ Gamma(stiffness / 2, rate stiffness / 2); at least p
@@ -60,6 +60,11 @@ class Index(Term):
     def predictors(self) -> Array:
         """How many there are, without any padding."""
         return len(self.inputs) if self.live is None else self.live.sum()
+
+    @property
+    def may_warp(self) -> bool:
+        """A linear mean is a line in the index itself, so a link that has one is never warped."""
+        return not self.mean_sds[1]
 
     def sizes(self) -> dict[str, Sizes]:
         p, m = len(self.inputs), self.basis.size
@@ -77,7 +82,7 @@ class Index(Term):
         fixed[p + used, p + m + np.arange(len(used))] = np.take(self.mean_sds, used)
         if self.mean_sds[1]:  # T_1 is the index over the half-width
             fixed = fixed * xp.where(np.arange(fixed.shape[1]) == fixed.shape[1] - 1, basis.half_width, 1)
-        smooth = chebyshev.prior_factor(self._log_width(at), basis.factors, xp.exp(at["log_gamma"] / 2))
+        smooth = basis.prior_factor(self._log_width(at), xp.exp(at["log_gamma"] / 2))
         return fixed + embed(smooth, fixed.shape, p, p)
 
     def _log_width(self, at: Named) -> Array:

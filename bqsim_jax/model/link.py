@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bqsim_jax.model import chebyshev, series
-from bqsim_jax.model.arrays import Array, Named, namespace, put
 from bqsim_jax.model.axes import Axes
 from bqsim_jax.model.basis import Basis
 from bqsim_jax.model.terms import DIFFERENCE
+from bqsim_jax.numerics.arrays import Array, Named, namespace
 
 # Relative variance added to the coefficients before conditioning on them, as their covariance is nearly singular.
 JITTER = 1e-11
 MARKOV_NODES = 24
-BEYOND_ROWS = 12  # the most that a compiled link can have outside its interval
 
 
 def kernel(first: Array, second: Array, rough: bool = False) -> Array:
@@ -32,7 +31,7 @@ def _distances(nodes: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 def mirrored(values: Named, sign: np.ndarray) -> Named:
     """The same fits, with the index and the link reversed wherever the sign is -1."""
-    of_terms = np.where(np.arange(values["link"].shape[-1]) % 2, sign[..., None], 1)
+    of_terms = namespace(sign).where(np.arange(values["link"].shape[-1]) % 2, sign[..., None], 1)
     series = {name: values[name] * of_terms for name in ("link", "link_correction") if name in values}
     return values | series | {"beta": values["beta"] * sign[..., None], "link_centre": values["link_centre"] * sign}
 
@@ -51,7 +50,8 @@ def spline(coefficients: Array, s: Array) -> Array:
 
 def spline_basis(places: np.ndarray, size: int) -> np.ndarray:
     """Each of a `spline`'s basis functions, as (places, size)."""
-    return spline(np.eye(size), np.broadcast_to(places, (size, len(places)))).T
+    xp = namespace(places)
+    return spline(xp.eye(size), xp.broadcast_to(places, (size, len(places)))).T
 
 
 def abscissae(size: int) -> np.ndarray:
@@ -73,7 +73,7 @@ class Links(NamedTuple):
     @property
     def _axes(self) -> Axes:
         numbers = [self.values[name] for name in ("link_centre", "link_half_width", "norm")]
-        return Axes(namespace(*numbers).stack(numbers, axis=1), self.basis.warp)
+        return Axes(np.stack(numbers, axis=1), self.basis.warp)
 
     @property
     def _splined(self) -> bool:
@@ -88,10 +88,10 @@ class Links(NamedTuple):
         if (rising := self.values.get("monotone")) is not None:
             s, trend = self.place(t), (rising[:, -1:] - rising[:, :1]) / 2 * bool(self.mean_sds[1])
             return spline(rising, s) + trend * (s - s.clip(-1, 1))
-        found = self._on_host(t) if namespace(t) is np else self._compiled(self.place(t))
+        found = self._series(t)
         return found + spline(self.values["offset"], self.place(t)) if "offset" in self.values else found
 
-    def _on_host(self, t: np.ndarray) -> np.ndarray:
+    def _series(self, t: np.ndarray) -> np.ndarray:
         axes, link = self._axes, self.values["link"]
         reach = axes.reach(t)
         found, affected = series.evaluate(link, axes, t, reach), np.flatnonzero((np.abs(reach) > 1).any(axis=1))
@@ -105,14 +105,6 @@ class Links(NamedTuple):
                 cells = np.ix_(draws, rows)
                 found[cells] = np.where(outside[some, rows], self._beyond(s[some, rows], draws), found[cells])
         return found
-
-    def _compiled(self, s: Array) -> Array:
-        """It gives NaN for more rows outside than it has room for, and a stage is then left to the host."""
-        xp = namespace(s)
-        outside = (abs(s) > 1) & xp.logical_not(self.basis.clamped)
-        cells = np.s_[:, xp.argsort(~outside.any(axis=0))[:BEYOND_ROWS]]
-        beyond = put(xp.full(s.shape, np.nan), cells, self._beyond(s[cells], slice(None)))
-        return xp.where(outside, beyond, chebyshev.evaluate(self.values["link"][:, None], s.clip(-1, 1)))
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         """The mean of `at` over the draws, at these rows of the index's columns."""
@@ -139,7 +131,7 @@ class Links(NamedTuple):
 
     def _beyond(self, s: Array, draws: Array) -> Array:
         """The GP at each draw's row of places, given that draw's coefficients."""
-        xp, link, (level_variance, slope_variance) = namespace(s), self.values["link"][draws], np.square(self.mean_sds)
+        link, (level_variance, slope_variance) = self.values["link"][draws], np.square(self.mean_sds)
         centre, half_width, gamma, norm, deviate = (
             self.values[name][draws, None] for name in ("link_centre", "link_half_width", "gamma", "norm", "deviate")
         )
@@ -147,7 +139,7 @@ class Links(NamedTuple):
         if "link_correction" in self.values:
             correction = self.values["link_correction"][draws]
             left, right = (correction @ chebyshev.basis(np.array([-1.0, 1.0]), link.shape[1])).T[..., None]
-            link, at_ends = link - correction, xp.where(s < 0, left, right)
+            link, at_ends = link - correction, np.where(s < 0, left, right)
         nodes, project = chebyshev.projection(link.shape[1])
         if self.basis.rough:  # it is Markov in its value and slope, so a few values that crowd the ends say enough
             nodes, project = np.polynomial.chebyshev.chebpts2(MARKOV_NODES), np.eye(MARKOV_NODES)
@@ -163,6 +155,6 @@ class Links(NamedTuple):
         covariance = with_coefficients(nodes, among) @ project.T
         cross = with_coefficients(t, kernel(nodes, t, self.basis.rough))
         covariance += JITTER * covariance.max(axis=(1, 2), keepdims=True) * np.eye(link.shape[1])
-        solved = xp.linalg.solve(covariance, cross)
-        variance = gamma + level_variance + slope_variance * (t / norm) ** 2 - xp.sum(solved * cross, axis=1)
-        return at_ends + (link[:, None] @ solved)[:, 0] + deviate * xp.sqrt(xp.maximum(variance, 0))
+        solved = np.linalg.solve(covariance, cross)
+        variance = gamma + level_variance + slope_variance * (t / norm) ** 2 - np.sum(solved * cross, axis=1)
+        return at_ends + (link[:, None] @ solved)[:, 0] + deviate * np.sqrt(np.maximum(variance, 0))

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from bqsim_jax.model.arrays import Array, namespace
 from bqsim_jax.model.constants import FIXED_SIGMA
+from bqsim_jax.numerics.arrays import Array, namespace
 from bqsim_jax.runtime.pytrees import Node
 
 # A logistic kernel stands in for normal noise, as it needs no error function. Its scale is this times the sd.

@@ -10,13 +10,13 @@ from typing import Any, Self, cast
 import numpy as np
 
 from bqsim_jax.data.ordering import subsample
-from bqsim_jax.model.arrays import Array, Blocks, Named, embed, namespace
 from bqsim_jax.model.constants import FIXED_SIGMA
 from bqsim_jax.model.index import Index, normalise
 from bqsim_jax.model.losses import Loss
 from bqsim_jax.model.priors import InverseGamma
 from bqsim_jax.model.smooths import Smooths
 from bqsim_jax.model.terms import Term
+from bqsim_jax.numerics.arrays import Array, Blocks, Named, Rows, Scalar, embed, namespace
 from bqsim_jax.runtime.jobs import Result
 from bqsim_jax.runtime.pools import on_threads
 from bqsim_jax.runtime.pytrees import Node, static
@@ -35,12 +35,22 @@ class Posterior(Node):
     table: Array  # (n, columns), standardised
     loss: Loss
     sigma_prior: InverseGamma | None = static()  # None holds sigma at FIXED_SIGMA
-    counted: Array = None  # how many rows count, where the others are padding of weight 0
+    row_count: Scalar = None  # where there may be padding, the number of other rows
 
     @property
-    def rows(self) -> Array:
+    def rows(self) -> Scalar:
         """The number of rows that count."""
-        return len(self.table) if self.counted is None else self.counted
+        return len(self.table) if self.row_count is None else self.row_count
+
+    @property
+    def counted(self) -> Rows:
+        """Which rows count. The others are padding, of weight 0."""
+        return self.loss.weight > 0
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether its arrays are JAX's, so that no shape may depend on their values."""
+        return namespace(self.table) is not np
 
     @cached_property
     def blocks(self) -> dict[str, Blocks]:
@@ -120,21 +130,17 @@ class Posterior(Node):
     @property
     def features(self) -> tuple[Array, ...]:
         """Each term's view of the rows. Only NumPy's are kept, as a traced array must not outlive its loop."""
-        return self._kept_features if isinstance(self.table, np.ndarray) else self._made_features()
-
-    def for_stage(self) -> Self | None:
-        """As an argument of a batched stage. None if it has curves, or rows enough to keep NumPy busy on all cores."""
-        if self.smooths or (self.table is not None and len(self.table) > CHUNK):
-            return None
-        return replace(self, terms=tuple(term.for_device() for term in self.terms))
+        return self._made_features() if self.is_traced else self._kept_features
 
     def take(self, rows: slice | np.ndarray) -> Self:
         """The posterior given some of the rows."""
-        return replace(self, table=self.table[rows], loss=self.loss.map_rows(itemgetter(rows)))
+        loss = self.loss.map_rows(itemgetter(rows))
+        row_count = None if self.row_count is None else (loss.weight > 0).sum().astype(self.table.dtype)
+        return replace(self, table=self.table[rows], loss=loss, row_count=row_count)
 
     def some(self, most: int) -> Self:
-        """The posterior given at most this many rows, whatever their order."""
-        return self if len(self.table) <= most else self.take(subsample(self.table, most))
+        """The posterior given about this many rows, if it has more."""
+        return self if len(self.table) <= most else self.take(subsample(len(self.table), most))
 
     def chunks(self, size: int = CHUNK) -> Iterator[tuple[slice, Self]]:
         """The rows, a few thousand at a time."""
@@ -144,6 +150,8 @@ class Posterior(Node):
 
     def over_chunks(self, work: Callable[[slice, Self], Result], size: int = CHUNK) -> Iterator[Result]:
         """Work on `chunks` of this size, in order: on all cores, if the rows are many."""
+        if self.is_traced:
+            return iter([work(slice(None), self)])
         if len(self.table) <= CHUNK:
             return starmap(work, self.chunks(size))
         return on_threads(lambda chunk: work(*chunk), self.chunks(size))

@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from bqsim_jax.errors import InputError
-from bqsim_jax.model.arrays import Array, namespace
+from bqsim_jax.numerics.arrays import Array, namespace
 
 
 class InverseGamma(NamedTuple):

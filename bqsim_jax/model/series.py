@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from bqsim_jax.model import chebyshev
-from bqsim_jax.model.arrays import Array, namespace
 from bqsim_jax.model.axes import Axes
+from bqsim_jax.numerics.arrays import Array, namespace
 from bqsim_jax.runtime.forks import jax_is_usable
 from bqsim_jax.runtime.jobs import Program
 from bqsim_jax.runtime.machine import cpus, reuse_freed_memory

@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from bqsim_jax.model import chebyshev
-from bqsim_jax.model.arrays import Array, Named, Sizes
 from bqsim_jax.model.constants import COSINES, END_SLOPE_SD
 from bqsim_jax.model.terms import DIFFERENCE, Term
+from bqsim_jax.numerics.arrays import Array, Named, Sizes
 from bqsim_jax.runtime.pytrees import static
 
 WIDTH = COSINES + 4  # a curve's dictionary: 1, its column, and the shapes

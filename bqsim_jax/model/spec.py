@@ -9,14 +9,16 @@ import numpy as np
 from bqsim_jax.data.outliers import winsorised
 from bqsim_jax.data.scaling import TRANSFORMS
 from bqsim_jax.errors import InputError
-from bqsim_jax.model.arrays import Array
 from bqsim_jax.model.constants import LEVEL_SD
 from bqsim_jax.model.index import Index
 from bqsim_jax.model.losses import CheckLoss
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.priors import NAMED, InverseGamma, Prior, require_positive
-from bqsim_jax.model.terms import Linear
+from bqsim_jax.model.smooths import Smooths
+from bqsim_jax.model.terms import Linear, Term
+from bqsim_jax.numerics.arrays import Array
 
+OWN_TERMS = (Index, Linear, Smooths)  # those that a saved model can make again
 SWITCHES = ("find_smooths", "monotone", "shared_index")
 PRESETS: dict[str, dict[str, Any]] = {
     "calibrated": {},
@@ -86,6 +88,15 @@ class Model:
         if not self.calibrated and extensions(self):
             raise InputError(f"The paper's model has no {extensions(self)[0]}= option. Leave calibrated at True.")
 
+    def _further_terms(self, predictors: int, columns: int) -> tuple[Term, ...]:
+        """Any beside the index and the linear terms, for a table with this many columns. It is no public interface."""
+        return ()
+
+    @property
+    def fixed_transform(self) -> str | None:
+        """The response's scale, unless the data choose another."""
+        return None if self.transform == "auto" else self.transform
+
 
 def extensions(model: Model) -> list[str]:
     """The options in use that go beyond one free link at each tau."""
@@ -141,19 +152,23 @@ def build(
     """The model's terms and priors with the asymmetric Laplace likelihood, which calibration may then replace.
 
     The table's first `predictors` columns enter the index, and the rest are linear terms, but for the last `unused`.
-    The link has no basis yet, and calibration adds any further index and any smooth term.
+    Rows of weight 0 are padding, and are all 0. The link has no basis yet, and calibration adds any further index and
+    any smooth term.
     """
-    x = winsorised(table[:, :predictors]) if model.calibrated else table[:, :predictors]
+    weights = np.ones(len(y)) if weights is None else weights
+    x, counted = table[:, :predictors], weights > 0
+    x = winsorised(x, counted) * counted[:, None] if model.calibrated else x
     index = Index(
         inputs=range(predictors),
         prior=prior_of(model),
         gamma_prior=InverseGamma(model.a_gamma, model.b_gamma),
         roughness=model.roughness if model.calibrated else np.inf,
         mean_sds=(LEVEL_SD * model.calibrated, float(model.linear_sd * model.linear_mean)),
-        gram=x.T @ x / (len(x) - 1),
+        gram=x.T @ x / (counted.sum() - 1),
         basis=None,  # type: ignore[arg-type]
         stiffness=float(predictors),
     )
     linear = Linear(range(predictors, table.shape[1] - unused), model.linear_sd)
-    loss = CheckLoss(y, np.ones(len(y)) if weights is None else weights, tau)
-    return Posterior((index, linear), table, loss, InverseGamma(model.a_sigma, model.b_sigma))
+    loss = CheckLoss(y, weights, tau)
+    terms = index, linear, *model._further_terms(predictors, table.shape[1])
+    return Posterior(terms, table, loss, InverseGamma(model.a_sigma, model.b_sigma))

@@ -14,7 +14,7 @@ from typing import Self
 
 import numpy as np
 
-from bqsim_jax.model.arrays import Array, Named, Sizes
+from bqsim_jax.numerics.arrays import Array, Named, Sizes
 from bqsim_jax.runtime.pytrees import Node, static
 
 DIFFERENCE = 1e-3  # the step of a central difference, on a standardised scale
@@ -28,6 +28,11 @@ class Term(Node):
     """
 
     inputs: range = static()  # the columns of the standardised table that it reads
+
+    @classmethod
+    def kinds(cls) -> dict[str, type["Term"]]:
+        """Every class of term that has been imported, by its name."""
+        return {cls.__name__: cls} | {name: kind for sub in cls.__subclasses__() for name, kind in sub.kinds().items()}
 
     def sizes(self) -> dict[str, Sizes]:
         """The names and sizes of the parameters in each group. Draws keep the names of `coefficients` and `hyper`."""

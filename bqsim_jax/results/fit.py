@@ -10,7 +10,18 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bqsim_jax.data.checks import check_level
-from bqsim_jax.results import dependence, distribution, effects, index, notes, predict, refit, share, smooths, summary
+from bqsim_jax.results import (
+    dependence,
+    distribution,
+    effects,
+    index,
+    notes,
+    predict,
+    resampling,
+    share,
+    smooths,
+    summary,
+)
 from bqsim_jax.results.record import Record
 
 if TYPE_CHECKING:
@@ -135,11 +146,11 @@ class Fit:
 
     def cross_validate(self, folds: int = 5, seed: int = 0, *, progress: bool = True) -> pd.DataFrame:
         """Held-out check loss at each tau, from refits in one batch. Folds keep groups whole; losses are weighted."""
-        return refit.cross_validate(self._record, folds, seed, progress)
+        return resampling.cross_validate(self._record, folds, seed, progress)
 
     def bootstrap(self, replicates: int = 100, seed: int = 0, *, progress: bool = True) -> pd.DataFrame:
         """The index refitted in one batch to resampled rows, or groups if there are any, with the fit's sign."""
-        return refit.bootstrap(self._record, replicates, seed, progress)
+        return resampling.bootstrap(self._record, replicates, seed, progress)
 
     def to_arviz(
         self, tau: float | None = None, *, log_likelihood: bool | None = None, posterior_predictive: bool | None = None

@@ -1,6 +1,6 @@
 """What `infer` returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from bqsim_jax.data.scaling import Units
 from bqsim_jax.errors import InputError
-from bqsim_jax.fitting.arrays import Units
-from bqsim_jax.model.arrays import Named
-from bqsim_jax.model.curves import Curves
+from bqsim_jax.model.curves import Curves, WarpedCurves
+from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.runtime.settings import pure_settings
 from bqsim_jax.samplers.plans import Problem
 
@@ -27,6 +27,10 @@ EXPLANATIONS = {
     Problem.COARSE_GRID: "The norm of beta is too well known for this effort's grid. Raise effort to 2, or then to 4.",
     Problem.RIVAL_MODE: "Another direction fits nearly as well, and was not explored. Raise effort to 2, or then to 4.",
     Problem.APPROXIMATION: 'The approximation fails its check against the posterior. Use sampler="auto".',
+    Problem.WRONG_ANSWER: (
+        "The curve cannot be right: it fits worse than a constant, or lies far outside the responses. Use a tau "
+        "nearer 0.5, or take the log of a skewed response or predictor."
+    ),
 }
 LAST_DIMENSIONS = {"index": "predictor", "linear": "term"}
 
@@ -39,7 +43,8 @@ class Inference:
     Attributes:
         index: (chains, draws, p). Of unit norm, with signs aligned, for the predictors in their own units.
         linear: (chains, draws, q). The coefficients of any linear terms, in the data's units.
-        sigma: (chains, draws). The asymmetric Laplace scale, in units of the response on its modelled scale.
+        sigma: (chains, draws). The asymmetric Laplace scale, in the response's units; under the paper's model, on
+            its modelled scale.
         converged: Whether the draws can be trusted.
         problems: 0 if so, and else a sum of flags, which `explain` puts into words.
         ess: The smallest effective sample size over the index.
@@ -55,9 +60,8 @@ class Inference:
     rhat: Array
     _hyperparameters: Named
     _stats: Named
-    _curves: Curves
+    _curves: Curves | WarpedCurves
     _units: Units
-    _transform: str | None = field(metadata={"static": True})
 
     def quantile(self, new: ArrayLike, linear: ArrayLike | None = None) -> Array:
         """Draws of the quantile at new rows, as (chains, draws, rows). It is pure.
@@ -83,9 +87,8 @@ class Inference:
 
     @jax.jit
     def _predict(self, x: Array, z: Array) -> Array:
-        units = self._units
-        modelled = units.y.restore(self._curves.at(units.x.standardise(x), units.z.standardise(z)))
-        return {None: modelled, "log": jnp.exp(modelled), "sqrt": jnp.maximum(modelled, 0) ** 2}[self._transform]
+        table = self._units.standardise(jnp.hstack([x, z]))
+        return self._units.response.restore(self._curves.at(*jnp.split(table, [x.shape[1]], axis=1)))
 
     def explain(self) -> list[str]:
         """In words, each reason why the fit, or some fit of a batch, has not converged. It runs on the host."""

@@ -9,6 +9,7 @@ from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.results.record import Record
 
 PACKAGE = Path(__file__).parents[1]
+NO_DIRECTION = "direction not identified"
 
 
 def warn(message: str) -> None:
@@ -33,7 +34,7 @@ def index_doubt(draws: Draws) -> str:
     if draws.info.get("identifies") == "span":
         return "only the span identified"
     if not draws.info["identified"]:
-        return "direction not identified"
+        return NO_DIRECTION
     modes = draws.info["modes"]
     return f"heaviest of {len(modes)} modes" if len(modes) > 1 else ""
 

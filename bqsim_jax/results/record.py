@@ -13,9 +13,10 @@ from bqsim_jax.data.design import Design
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting import flaws
 from bqsim_jax.fitting.draws import Draws
+from bqsim_jax.fitting.padding import Dataset
 from bqsim_jax.fitting.standardise import scaling_for, tasks_of
 from bqsim_jax.fitting.task import Task
-from bqsim_jax.model.spec import Model, rebuild
+from bqsim_jax.model.spec import OWN_TERMS, Model, rebuild
 from bqsim_jax.samplers.settings import Settings
 
 SHOWN_TAUS = 20
@@ -84,6 +85,10 @@ class Record:
         """The settings for a refit."""
         if self.live_settings is not None:
             return self.live_settings
+        if any(type(term) not in OWN_TERMS for term in self.draws[0].posterior.terms):
+            raise InputError(
+                "The fit has a term that is not one of the package's. Call fit with your own Model instead."
+            )
         return Settings(**self.options["settings"] | {"model": rebuild(self.options["settings"]["model"])})
 
     def at(self, tau: float | None) -> "Record":
@@ -134,11 +139,18 @@ def tasks(design: Design, taus: Sequence[float], seed: tuple[int, ...]) -> list[
     """What it takes to fit a design at each tau."""
     record, scaling = Record(design, (), {}), design.scaling
     notes = (
-        *flaws.stray_cells(scaling, [*record.columns.T, design.y], [*record.terms, design.response], design.rows),
+        *flaws.stray_cells(
+            scaling.limits, [*record.columns.T, design.y], [*record.terms, design.response], design.rows
+        ),
         *flaws.of_levels(record.columns, record.indicators, record.terms),
     )
     data = design.x, design.y, design.z, design.weights, design.groups
     return tasks_of(scaling, *data, taus, seed, design.extras, names=record.terms, notes=notes)
+
+
+def raw_dataset(design: Design, tau: float) -> Dataset:
+    """What it takes for a pure fit, which standardises for itself."""
+    return Dataset(design.x, design.y, design.z, Record(design, (), {}).weights, tau, design.groups)
 
 
 def scaled(design: Design, model: Model) -> Design:

@@ -1,192 +1,132 @@
-"""Cross-validation and the bootstrap: the same model on other rows, run as one batch."""
+"""A fit's model again, with other weights on its rows: as pure fits where that pays, and else by the long chains."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import compress, islice
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from bqsim_jax.data.checks import MIN_ROWS, require_count
+from bqsim_jax.data.checks import MIN_ROWS
 from bqsim_jax.data.design import Design
 from bqsim_jax.errors import InputError
+from bqsim_jax.fitting.batch import Case, fit_all, is_pure, pays_to_compile
 from bqsim_jax.fitting.draws import Draws
+from bqsim_jax.fitting.fitted import Fitted
+from bqsim_jax.fitting.padding import padded
 from bqsim_jax.fitting.run import sample, task_bytes
-from bqsim_jax.model.losses import check_loss
+from bqsim_jax.fitting.summary import Probe
 from bqsim_jax.results.index import index_estimate
-from bqsim_jax.results.notes import index_doubt, warn
+from bqsim_jax.results.notes import NO_DIRECTION, index_doubt
 from bqsim_jax.results.predict import quantiles, whole_rows
-from bqsim_jax.results.record import Record, scaled, tasks
+from bqsim_jax.results.record import Record, raw_dataset, scaled, tasks
+from bqsim_jax.runtime.progress import progress_bar
 
-# Refits go in one batch unless that would take more memory than this.
-BATCH_BYTES = 2**30
-# Second words of the seeds, which keep these random streams apart from the fit's own.
-FOLD_STREAM, BOOTSTRAP_STREAM = 1, 2
+# Refits go in one batch unless that would take more memory than this, or show no progress for longer.
+BATCH_BYTES, MOST_IN_BATCH = 2**30, 128
 ROLES = ("predictors", "linear_terms", "smooth_terms")
 
 
-class Subset(NamedTuple):
-    """Rows of the fitted data to fit again, perhaps with repeats."""
+class Resample(NamedTuple):
+    """One refit of every tau."""
 
-    rows: np.ndarray
-    groups: np.ndarray | None
+    counts: np.ndarray  # (rows,) by which each row's weight is multiplied
     seed: tuple[int, ...]
+    asked: np.ndarray  # the rows at which to predict
 
 
 class Refit(NamedTuple):
-    record: Record
-    kept: np.ndarray  # which of the fit's terms vary in these rows; the others are left out
+    """What is kept of a resample's fit at one tau."""
+
+    indices: list[np.ndarray]  # each (2, predictors): the estimate for raw predictors, and for standardised ones
+    predicted: np.ndarray
+    converged: bool
+    doubt: str
 
 
-def restrict(record: Record, subset: Subset) -> tuple[Design, np.ndarray]:
-    """The design of some rows, standardised afresh, without the terms that are constant there."""
-    design, p = record.design, len(record.design.predictors)
-    columns, y = record.columns[subset.rows], design.y[subset.rows]
+def restrict(record: Record, counts: np.ndarray) -> tuple[Design, np.ndarray]:
+    """The design of the rows that count, standardised afresh; and which terms it has, as the others are constant."""
+    design, p, rows = record.design, len(record.design.predictors), np.flatnonzero(counts)
+    columns, y = record.columns[rows], design.y[rows]
     kept = np.ptp(columns, axis=0) > 0
     if len(y) < MIN_ROWS or np.ptp(y) == 0 or not kept[:p].any():
         raise InputError(
             f"Too little variation is left in a resample to fit it: under {MIN_ROWS} rows, or the response or every "
             "predictor is constant. Resampling needs more rows or groups, and cross-validation may need more folds."
         )
-    x, z = columns[:, :p][:, kept[:p]], columns[:, p:][:, kept[p:]]
-    names, weights = list(compress(record.terms, kept)), record.weights[subset.rows]
+    names, weights = list(compress(record.terms, kept)), (record.weights * counts)[rows]
     roles: dict[str, Any] = {role: tuple(name for name in getattr(design, role) if name in names) for role in ROLES}
     part = replace(
         design,
-        x=x,
-        z=z,
+        x=columns[:, :p][:, kept[:p]],
+        z=columns[:, p:][:, kept[p:]],
         y=y,
-        weights=None if design.weights is None else weights / weights.mean(),
-        groups=None if subset.groups is None else np.unique(subset.groups, return_inverse=True)[1],
+        weights=weights / weights.mean() if np.ptp(weights) else None,
+        groups=None if design.groups is None else np.unique(design.groups[rows], return_inverse=True)[1],
         **roles,
-        limits=None if design.limits is None else design.limits[:, subset.rows],
-        rows=design.rows[subset.rows],
+        limits=None if design.limits is None else design.limits[:, rows],
+        rows=design.rows[rows],
     )
     return scaled(part, record.settings().model), kept
 
 
-def refit(record: Record, subsets: Iterator[Subset], progress: bool) -> Iterator[Refit]:
-    """Fit every subset at every tau."""
-    settings, taus = record.settings(), record.taus
-    n, p = record.columns.shape
-    size = max(1, BATCH_BYTES // (len(taus) * task_bytes(n, p, settings)))
-    while batch := [(*restrict(record, subset), subset.seed) for subset in islice(subsets, size)]:
-        wanted = [task for design, _, seed in batch for task in tasks(design, taus, seed)]
-        results = iter(sample(wanted, settings, progress=progress))
-        for design, kept, _ in batch:
-            yield Refit(replace(record, design=design, draws=tuple(islice(results, len(taus)))), kept)
+def _of_draws(record: Record, draws: Draws, kept: np.ndarray, columns: np.ndarray, predictors: int) -> Refit:
+    indices = [np.zeros((2, predictors)) for _ in draws.posterior.indices]
+    for number, index in enumerate(indices):
+        leading = draws.component(number)
+        index[:, kept[:predictors]] = index_estimate(leading, record.design.scaling.x_sd), index_estimate(leading)
+    predicted = quantiles(replace(record, draws=(draws,)), whole_rows(columns[:, kept]))[0, :, 0]
+    return Refit(indices, predicted, draws.info["converged"], index_doubt(draws))
 
 
-def units(record: Record) -> np.ndarray:
-    """What is resampled as a whole: each row's group, or the row itself."""
-    groups = record.design.groups
-    return np.arange(len(record.design.y)) if groups is None else groups
+def _by_long_chains(record: Record, batch: Sequence[Resample]) -> list[list[Refit]]:
+    designs, predictors = [restrict(record, resample.counts) for resample in batch], len(record.design.predictors)
+    pairs = list(zip(designs, batch, strict=True))
+    wanted = [task for (design, _), resample in pairs for task in tasks(design, record.taus, resample.seed)]
+    results = iter(sample(wanted, record.settings()) if wanted else [])
+    return [
+        [
+            _of_draws(replace(record, design=design), draws, kept, record.columns[resample.asked], predictors)
+            for draws in islice(results, len(record.taus))
+        ]
+        for (design, kept), resample in pairs
+    ]
 
 
-def assign_folds(record: Record, folds: int, seed: int) -> np.ndarray:
-    """Each row's fold. Groups stay whole, and the folds get about equal weight."""
-    unit = units(record)
-    mass = np.bincount(unit, record.weights)
-    if folds > len(mass):
-        kind = "rows" if record.design.groups is None else "groups"
-        raise InputError(f"folds is {folds}, but the fit has {len(mass)} {kind}. Use fewer folds.")
-    order = np.random.default_rng((seed, FOLD_STREAM)).permutation(len(mass))
-    order = order[np.argsort(-mass[order], kind="stable")]
-    # Heaviest first, each round of `folds` units is dealt at random, but so that no fold gets two of them.
-    rounds = np.tile(np.arange(folds), (-(-len(mass) // folds), 1))
-    fold = np.empty(len(mass), dtype=int)
-    fold[order] = np.random.default_rng((seed, FOLD_STREAM, 1)).permuted(rounds, axis=1).reshape(-1)[: len(mass)]
-    return fold[unit]
+def _case(record: Record, resample: Resample, tau: float, points: int) -> Case:
+    data, asked = raw_dataset(record.design, tau), padded(record.columns[resample.asked], points)
+    probe = Probe(np.zeros((1, data.x.shape[1])), 0.95, asked, np.zeros(points))
+    return Case(data._replace(weights=data.weights * resample.counts), resample.seed, probe)
 
 
-def cross_validate(record: Record, folds: int, seed: int, progress: bool) -> pd.DataFrame:
-    require_count("folds", folds, 2)
-    require_count("seed", seed, 0)
-    design, taus, weights = record.design, np.array(record.taus), record.weights
-    fold = assign_folds(record, folds, seed)
-    training = [np.flatnonzero(fold != k) for k in range(folds)]
-    subsets = (
-        Subset(rows, None if design.groups is None else design.groups[rows], (seed, FOLD_STREAM, k))
-        for k, rows in enumerate(training)
-    )
-    predicted, constant = np.empty((2, len(fold), len(taus)))
-    converged = np.empty((folds, len(taus)), dtype=bool)
-    for k, (part, kept) in enumerate(refit(record, subsets, progress)):
-        held = np.flatnonzero(fold == k)
-        predicted[held] = quantiles(part, whole_rows(record.columns[held][:, kept]))[0]
-        constant[held] = np.quantile(part.design.y, taus, weights=part.weights, method="inverted_cdf")
-        converged[k] = [draws.info["converged"] for draws in part.draws]
-    warn_of_unconverged(record, converged, "folds")
-    predicted, constant = (design.observed(each.T).T for each in (predicted, constant))  # Powell's loss
-    residual = design.y[:, None] - predicted
-    loss = check_loss(residual, taus)
-    mean = np.average(loss, axis=0, weights=weights)
-    totals = np.array([np.bincount(units(record), weights * column) for column in (loss - mean).T])
-    table = {
-        "tau": taus,
-        "check_loss": mean,
-        "se": np.sqrt(totals.shape[1] * totals.var(axis=1, ddof=1)) / weights.sum(),
-        "constant_loss": np.average(check_loss(design.y[:, None] - constant, taus), axis=0, weights=weights),
-        "share_below": np.average(residual < 0, axis=0, weights=weights),
-        "folds": folds,
-        "unconverged": (~converged).sum(axis=0),
-    }
-    return pd.DataFrame(table)
+def _of_summary(fitted: Fitted, asked: int) -> Refit:
+    summary = fitted.summary
+    doubt = "heaviest of several modes" * bool(summary.several_modes) if summary.identified else NO_DIRECTION
+    index = np.array([summary.estimate, summary.estimate_std], float)
+    return Refit([index], summary.curve[:asked], not summary.problems, doubt)
 
 
-def resamples(record: Record, replicates: int, seed: int) -> Iterator[Subset]:
-    """Rows or whole groups, drawn with replacement. A group drawn twice counts as two groups."""
-    unit = units(record)
-    order, sizes = np.argsort(unit, kind="stable"), np.bincount(unit)
-    firsts = np.cumsum(sizes) - sizes
-    for replicate in range(replicates):
-        key = (seed, BOOTSTRAP_STREAM, replicate)
-        drawn = np.random.default_rng(key).integers(len(sizes), size=len(sizes))
-        copy = np.repeat(np.arange(len(drawn)), sizes[drawn])
-        within = np.arange(len(copy)) - (np.cumsum(sizes[drawn]) - sizes[drawn])[copy]
-        yield Subset(order[firsts[drawn][copy] + within], None if record.design.groups is None else copy, key)
+def _by_pure_fits(record: Record, batch: Sequence[Resample]) -> list[list[Refit]]:
+    points = 1 << max(len(resample.asked) - 1 for resample in batch).bit_length()
+    cases = [_case(record, resample, tau, points) for resample in batch for tau in record.taus]
+    results = iter(fit_all(cases, record.settings()))
+    fits = [list(islice(results, len(record.taus))) for _ in batch]
+    is_hard = [any(fitted.needs_long_chains for fitted in of_taus) for of_taus in fits]
+    mended = iter(_by_long_chains(record, list(compress(batch, is_hard))))
+    return [
+        next(mended) if hard else [_of_summary(fitted, len(resample.asked)) for fitted in of_taus]
+        for resample, of_taus, hard in zip(batch, fits, is_hard, strict=True)
+    ]
 
 
-def _matched(
-    fitted: Draws, again: Draws, kept: np.ndarray, x_sd: np.ndarray
-) -> list[tuple[int, np.ndarray, np.ndarray]]:
-    """For each index of a fit, the closest in a refit that no other has taken: raw and standardised, with its sign."""
-    left = [again.component(k) for k in range(len(again.posterior.indices))]
-    found = []
-    for number in range(min(len(fitted.posterior.indices), len(left))):
-        reference, both = index_estimate(fitted.component(number)), np.zeros((2, len(kept)))
-        draws = left.pop(int(np.argmax([abs(index_estimate(each) @ reference[kept]) for each in left])))
-        both[:, kept] = index_estimate(draws, x_sd), index_estimate(draws)
-        raw, standardised = -both if both[1] @ reference < 0 else both
-        found.append((number, raw, standardised))
-    return found
-
-
-def bootstrap(record: Record, replicates: int, seed: int, progress: bool) -> pd.DataFrame:
-    require_count("replicates", replicates, 1)
-    require_count("seed", seed, 0)
-    predictors = record.design.predictors
-    converged, tables = np.empty((replicates, len(record.taus)), dtype=bool), []
-    for replicate, (part, kept) in enumerate(refit(record, resamples(record, replicates, seed), progress)):
-        for k, draws in enumerate(part.draws):
-            converged[replicate, k] = draws.info["converged"]
-            state = {"converged": converged[replicate, k], "note": index_doubt(draws)}
-            for number, raw, standardised in _matched(
-                record.draws[k], draws, kept[: len(predictors)], part.design.scaling.x_sd
-            ):
-                labels = {"replicate": replicate, "tau": record.taus[k], "component": number, "predictor": predictors}
-                tables.append(pd.DataFrame(labels | {"estimate": raw, "estimate_std": standardised} | state))
-    warn_of_unconverged(record, converged, "replicates")
-    return pd.concat(tables, ignore_index=True).drop(columns=["component"] * (len(record.components) == 1))
-
-
-def warn_of_unconverged(record: Record, converged: np.ndarray, kind: str) -> None:
-    cure = "more draws and warmup" if record.settings().draws is None else "more draws, or with draws=None"
-    cure = 'sampler="auto"' if record.settings().sampler == "variational" else cure
-    for tau, failed in zip(record.taus, (~converged).sum(axis=0), strict=True):
-        if failed:
-            warn(
-                f"tau {tau:g}: {failed} of {len(converged)} {kind} did not converge. They are kept, and counted in "
-                f"the table. Refits use the fit's settings, so fit with {cure}."
-            )
+def refit(record: Record, resamples: Iterator[Resample], count: int, progress: bool) -> Iterator[list[Refit]]:
+    """Each of this many resamples, at every tau."""
+    settings, taus = record.settings(), len(record.taus)
+    may_be_pure = settings.sampler == "auto" and is_pure(settings, record.design.extras)
+    pays = may_be_pure and pays_to_compile(count * taus)
+    each = taus * task_bytes(len(record.columns), len(record.terms), settings)
+    size = int(np.clip(BATCH_BYTES // each, 1, MOST_IN_BATCH))
+    with progress_bar(progress, total=count, unit="resample", leave=False) as bar:
+        while batch := list(islice(resamples, size)):
+            yield from (_by_pure_fits if pays else _by_long_chains)(record, batch)
+            bar.update(len(batch))

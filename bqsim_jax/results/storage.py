@@ -25,7 +25,7 @@ from bqsim_jax.results.record import Record, tasks
 from bqsim_jax.results.row_labels import describe_rows, rebuild_rows
 from bqsim_jax.version import __version__
 
-FORMAT, FORMAT_VERSION = "bqsim-jax fit", 2
+FORMAT, FORMAT_VERSION = "bqsim-jax fit", 3
 GROUP = "bqsim"
 VECTORS = ("y", "weights", "groups", "offset")
 RESTORE = "Restore it from a copy, or fit the model again."

@@ -5,18 +5,37 @@ from typing import Any
 
 import numpy as np
 
+from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.draws import Draws
-from bqsim_jax.model.arrays import Named
 from bqsim_jax.model.basis import Basis, Warp
 from bqsim_jax.model.index import Gaps
 from bqsim_jax.model.losses import CheckLoss, CompositeLoss, SmoothedCheckLoss
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.model.priors import InverseGamma
 from bqsim_jax.model.smooths import Smooths
+from bqsim_jax.model.spec import OWN_TERMS
+from bqsim_jax.model.terms import Term
+from bqsim_jax.numerics.arrays import Named
 
 PARTS = ("values", "stats", "loss", "smooths")
 LOSSES = {"check": CheckLoss, "smoothed_check": SmoothedCheckLoss, "composite": CompositeLoss}
 BASIS = ("shift", "half_width", "size", "clamped", "rough", "warp")
 SMOOTHS = ("columns", "axes", "loadings", "variances", "degrees")
+
+
+def _described(term: Term) -> dict[str, Any]:
+    parts = {field.name: getattr(term, field.name) for field in fields(term)}
+    return parts | {"kind": type(term).__name__, "inputs": [term.inputs.start, term.inputs.stop]}
+
+
+def _term(described: dict[str, Any]) -> Term:
+    """A file names the class, and never says where to import it from."""
+    parts: dict[str, Any] = {
+        name: np.array(part) if isinstance(part, list) else part for name, part in described.items()
+    }
+    if (kind := parts.pop("kind")) not in Term.kinds():
+        raise InputError(f"The fit has a term of the class {kind}, which is not the package's. Import that first.")
+    return Term.kinds()[kind](**parts | {"inputs": range(*described["inputs"])})
 
 
 def flatten(draws: Draws) -> tuple[dict[str, Named], dict[str, Any]]:
@@ -29,8 +48,9 @@ def flatten(draws: Draws) -> tuple[dict[str, Named], dict[str, Any]]:
         term.basis and {name: getattr(term.basis, name) for name in BASIS} for _, term in posterior.indices
     )
     own = {"loss": kind, "sigma_sampled": posterior.sigma_prior is not None, "basis": basis, "other_bases": others}
+    own["other_terms"] = [_described(term) for term in posterior.terms if type(term) not in OWN_TERMS]
     if posterior.sigma_prior is None:  # calibration may have changed it
-        own["index_prior"] = {name: getattr(posterior.index, name) for name in ("roughness", "mean_sds", "gaps")}
+        own["index_prior"] = {name: getattr(posterior.index, name) for name in ("roughness", "gamma_prior", "gaps")}
     return dict(zip(PARTS, (draws.values, draws.stats, loss, smooths), strict=True)), draws.info | {"posterior": own}
 
 
@@ -49,10 +69,13 @@ def restore(of_model: Posterior, arrays: dict[str, Named], info: dict[str, Any])
     sigma_prior = of_model.sigma_prior if own["sigma_sampled"] else None
     if prior := own.get("index_prior"):
         gaps = prior["gaps"] and Gaps(*np.array(prior["gaps"], float))
-        of_model = of_model.with_index(roughness=prior["roughness"], mean_sds=tuple(prior["mean_sds"]), gaps=gaps)
+        of_model = of_model.with_index(
+            roughness=prior["roughness"], gamma_prior=InverseGamma(*prior["gamma_prior"]), gaps=gaps
+        )
     terms = of_model.with_index(basis=own["basis"] and _basis(own["basis"])).terms
     for number, basis in enumerate(own.get("other_bases", ()), start=1):
         terms += (replace(of_model.index.further(number), basis=_basis(basis)),)
+    terms += tuple(map(_term, own.get("other_terms", ())))
     if smooths := arrays["smooths"]:
         terms += (Smooths(range(of_model.table.shape[1]), **smooths, size=len(smooths["loadings"])),)
     return Draws(Posterior(terms, None, loss, sigma_prior), arrays["values"], arrays["stats"], info)

@@ -136,8 +136,8 @@ def response_line(record: Record) -> str:
     parts = [f"on the {scaling.transform} scale"] * bool(scaling.transform)
     parts += [
         f"with a {name} at {limit:g} ({np.mean(y == limit):.0%} of the rows)"
-        for name, limit in zip(("floor", "ceiling"), point_masses(y), strict=True)
-        if limit is not None and limit == getattr(scaling, name)
+        for name, limit in zip(("floor", "ceiling"), point_masses(y, np.ones(len(y), bool)), strict=True)
+        if limit == getattr(scaling, name)
     ]
     return f"{record.design.response} is modelled {' and '.join(parts)}, and reported in its own units." * bool(parts)
 

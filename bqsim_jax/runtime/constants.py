@@ -8,7 +8,7 @@ import numpy as np
 
 
 def constant(leaf: Any) -> bool:
-    """Whether a leaf of a Run's `shared`, or of a stage's arguments, may serve other jobs too."""
+    """Whether a leaf of a Run's `shared` may serve other jobs too."""
     return isinstance(leaf, np.ndarray) and leaf.flags.owndata and not leaf.flags.writeable
 
 
@@ -19,7 +19,7 @@ class Resident:
         self._copies: dict[Hashable, tuple[np.ndarray, jax.Array]] = {}
 
     def copy(self, leaf: np.ndarray, place: Any) -> jax.Array:
-        """The constant's one copy on this device, or under this sharding."""
+        """The constant's one copy on this device."""
         if (key := (id(leaf), place)) not in self._copies:  # holding the leaf keeps its id its own
             self._copies[key] = leaf, jax.device_put(leaf, place)
         return self._copies[key][1]

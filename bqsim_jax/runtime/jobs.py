@@ -1,7 +1,7 @@
 """What a job asks of a runner.
 
 A job is a generator. It yields a Run whenever its chains must advance, is sent what came of it, and at last returns its
-result. It never touches a device, so the same job serves under threads and under `vmap`.
+result. It never touches a device or a thread.
 """
 
 from collections.abc import Callable, Generator, Hashable
@@ -33,8 +33,6 @@ class Run:
     blocks: int
     length: int
     thin: int = 1
-    wide: "Run | None" = None  # the same run as it suits a batch: loops of fixed length, and noise made on the device
-    at_once: int = 1  # the most blocks that a batch may run in one call
 
     def kept(self, block: int, trace: np.ndarray) -> np.ndarray:
         """The rows to keep of one block's trace."""

@@ -117,13 +117,8 @@ def accelerators() -> list[Any]:
     return [device for device in jax.local_devices() if device.platform == "gpu"]
 
 
-def may_use_host() -> bool:
-    """Whether chains that are too few for an accelerator may run on the CPU beside it."""
-    return os.environ.get("BQSIM_DEVICE") != "gpu" and bool(cpus())
-
-
 def batch_devices(wide: bool) -> list[Any]:
-    """The devices over which jobs are to run under `vmap`; or none, for threads on the CPU.
+    """The devices on which work is to run; or none, for threads on the CPU.
 
     Only `wide` work gains from an accelerator, as the steps of one chain must follow each other.
     """

@@ -4,26 +4,24 @@ import re
 import threading
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from bqsim_jax.runtime import cache, fusion, machine
 from bqsim_jax.runtime.jobs import Program
+from bqsim_jax.runtime.settings import collector_paused
 
-# Operations run one at a time, or batched LAPACK calls can take all of XLA's threads and wait for ever for more.
-IN_TURN = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # Each is used if this XLA knows it. The first three keep a chain on one thread, so that its sums do not depend on the
-# number of cores. The others make a sweep, and compilation, quicker.
+# number of cores. The fourth runs operations one at a time, or batched LAPACK calls could take all of XLA's threads and
+# wait for ever for more. The others make a sweep, and compilation, quicker.
 CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    **IN_TURN,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters" if jax.__version_info__ < (0, 12) else "xla_cpu_use_new_xtile_lowering": False,
 }
@@ -51,7 +49,8 @@ def signature(program: Program, *arguments: Any) -> tuple[Any, ...]:
 
 def _lower(program: Program, arguments: tuple[Any, ...], device: Any, fused: bool) -> Any:
     place = jax.sharding.make_single_device_sharding(device)
-    with fusion.fusing(fused):  # the lambda is new each time, so that JAX does not reuse a trace made the other way
+    with fusion.fusing(fused), collector_paused():
+        # The lambda is new each time, so that JAX does not reuse a trace that was made the other way.
         return jax.jit(lambda *values: program(*values), in_shardings=place).lower(*arguments)
 
 
@@ -113,6 +112,12 @@ def for_one_core(program: Program, *arguments: Any) -> Any:
     return _once(signature(program, *arguments), [device], make)
 
 
+def for_accelerator(program: Program, device: Any, *arguments: Any) -> Any:
+    """The program compiled for one accelerator. Call it under `own_settings`."""
+    key = (*signature(program, *arguments), device)
+    return _once(key, [device], lambda: _lower(program, arguments, device, fused=False).compile())
+
+
 def for_devices(program: Program, lanes: Any, common: Any, own: Any) -> Any:
     """`program(common, own)` for each of a stack, under `vmap` on each device's share of it."""
     devices, whole = list(lanes.mesh.devices.flat), jax.sharding.PartitionSpec()
@@ -122,54 +127,8 @@ def for_devices(program: Program, lanes: Any, common: Any, own: Any) -> Any:
         mapped = jax.shard_map(
             jax.vmap(lambda *each: program(*each), (None, 0)), mesh=lanes.mesh, **specs, check_vma=False
         )
-        lowered = jax.jit(mapped).lower(common, own)
+        with collector_paused():
+            lowered = jax.jit(mapped).lower(common, own)
         return _compile_for_cpu(lowered, WIDE_OPTIONS) if devices[0].platform == "cpu" else lowered.compile()
 
     return _once((*signature(program, common, own), tuple(devices)), devices, make)
-
-
-def _merged(common: Any, own: Any) -> Any:
-    """`common` is the part of a tree that all tasks have alike, and `own` the rest; each has None for the other."""
-    return jax.tree.map(lambda a, b: b if a is None else a, own, common, is_leaf=lambda leaf: leaf is None)
-
-
-def over_calls(stage: Program, common: Any, own: Any) -> Any:
-    """A stage for each task."""
-    return jax.vmap(lambda own: stage(*_merged(common, own)))(own)
-
-
-def over_lanes(program: Program, common: Any, own: Any, states: Any, noise: Any, counts: Any) -> tuple[Any, Any]:
-    """The program for each task and each of its chains, over as many blocks as the task's count.
-
-    `noise` and the traces are led by (task, chain, block).
-    """
-    blocks = max((leaf.shape[2] for leaf in jax.tree.leaves(noise)), default=1)
-
-    def chain(shared: Any, count: Any, state: Any, noise: Any) -> tuple[Any, Any]:
-        def turn(block: Any, carried: tuple[Any, Any]) -> tuple[Any, Any]:
-            state, traces = carried
-            new, trace = once(state, jax.tree.map(lambda leaf: leaf[block], noise))
-            return jax.tree.map(partial(jnp.where, block < count), new, state), traces.at[block].set(trace)
-
-        once = jax.jit(partial(program, shared))  # so that it is traced once
-        new, trace = once(state, jax.tree.map(lambda leaf: leaf[0], noise))
-        if blocks == 1:  # then the state may change its kind. Otherwise only the trace's shape is used
-            return new, trace[None]
-        return jax.lax.fori_loop(0, counts.max(), turn, (state, jnp.zeros((blocks, *trace.shape), trace.dtype)))
-
-    def task(own: Any, count: Any, states: Any, noise: Any) -> tuple[Any, Any]:
-        return jax.vmap(partial(chain, _merged(common, own), count))(states, noise)
-
-    return jax.vmap(task)(own, counts, states, noise)
-
-
-def for_batch(over: Callable[..., Any], program: Program, common: Any, own: Any, *others: Any) -> Any:
-    """`over_calls` or `over_lanes`, compiled for arguments that lie on their devices. Call it under `own_settings`."""
-    arguments, lanes = (common, own, *others), jax.tree.leaves(others or own)[0].sharding
-
-    def make() -> Any:
-        lowered = jax.jit(partial(over, program), out_shardings=lanes).lower(*arguments)
-        return _compile_for_cpu(lowered, IN_TURN) if devices[0].platform == "cpu" else lowered.compile()
-
-    devices = list(lanes.mesh.devices.flat)
-    return _once((*signature(program, *arguments), tuple(devices), lanes.mesh.devices.shape), devices, make)

@@ -1,23 +1,23 @@
-"""Run jobs: on a CPU with a thread for each core, and elsewhere sharded over the devices."""
+"""Run jobs, with a thread for each core."""
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
 
 from bqsim_jax.runtime.jobs import Job, Result
-from bqsim_jax.runtime.machine import batch_devices, reuse_freed_memory, thread_count
+from bqsim_jax.runtime.machine import batch_devices, cpus, reuse_freed_memory, thread_count
 from bqsim_jax.runtime.pools import one_blas_thread
 from bqsim_jax.runtime.progress import Progress, progress_bar
 
 
 def run_jobs(jobs: Sequence[Job[Result]], progress: bool = False, sweeps: int = 0, wide: bool = False) -> list[Result]:
-    """Run jobs to their ends. `wide` says that together they could fill an accelerator."""
-    from bqsim_jax.runtime import devices, threads
+    """Run jobs to their ends. `wide` says that one chain has work enough for an accelerator."""
+    from bqsim_jax.runtime import threads
     from bqsim_jax.runtime.settings import own_settings
 
     reuse_freed_memory()
-    chosen = batch_devices(wide)
+    devices = batch_devices(wide) or cpus()[:1]
     with own_settings(float64=None), one_blas_thread(True), closing(Progress(progress, len(jobs), sweeps)) as bar:
-        return devices.run_jobs(jobs, bar, chosen) if chosen else threads.run_jobs(jobs, bar, thread_count())
+        return threads.run_jobs(jobs, bar, thread_count(), devices)
 
 
 def run_on_host(calls: Sequence[Callable[[], Result]], progress: bool = False) -> list[Result]:

@@ -1,5 +1,6 @@
 """The settings of JAX that the package's code is written for, whatever the caller has chosen."""
 
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
@@ -26,3 +27,15 @@ def pure_settings() -> Iterator[None]:
     """For tracing in the caller's own precision. A GPU would otherwise round float32 products to ten bits."""
     with own_settings(float64=None), jax.default_matmul_precision("highest"):
         yield
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes a million small objects that all live on, and Python's collector would double its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bqsim_jax.model.arrays import Named
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.runtime.machine import thread_count
 from bqsim_jax.runtime.pools import thread_pool
 from bqsim_jax.samplers import diagnostics, identified
@@ -91,7 +91,7 @@ def judge(posterior: Posterior, values: Named, brief: bool = False) -> Verdict:
     """Diagnose what each term asks to have watched, and sigma if it is sampled. The index comes first."""
     several = len(posterior.indices) > 1
     asked = [(identified.watched(posterior, values), [])] if several else [t.watched(values) for t in posterior.terms]
-    estimates, hyperparameters = ([part for own in asked for part in own[kind]] for kind in (0, 1))
+    estimates, hyperparameters = ([part for of_term in asked for part in of_term[kind]] for kind in (0, 1))
     others = ([] if brief else hyperparameters) + ([values["sigma"]] if posterior.sigma_prior else [])
     estimated, watched = (np.dstack(parts) for parts in (estimates, estimates + others))
     if not np.isfinite(watched).all():

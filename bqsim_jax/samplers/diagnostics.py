@@ -8,8 +8,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from bqsim_jax.model.arrays import Array, namespace, put
-from bqsim_jax.runtime.stages import stage
+from bqsim_jax.numerics.arrays import Array, namespace, put
 
 FEWEST_DRAWS = 8  # below this neither can be estimated: R-hat is infinite and ESS is 0
 
@@ -71,7 +70,6 @@ def ess(draws: np.ndarray) -> np.ndarray:
     return np.zeros(draws.shape[-1]) if draws.shape[1] < FEWEST_DRAWS else _ess(_rank_normalise(_halves(draws)))
 
 
-@stage
 def tail_ess(draws: Array) -> Array:
     """The smaller of the effective sample sizes for each quantity's 5% and 95% quantiles."""
     if draws.shape[1] < FEWEST_DRAWS:
@@ -80,7 +78,6 @@ def tail_ess(draws: Array) -> Array:
     return xp.minimum(*(_ess(1.0 * _halves(draws <= end)) for end in xp.quantile(draws, np.r_[0.05, 0.95], (0, 1))))
 
 
-@stage
 def ess_and_rhat(draws: Array) -> tuple[Array, Array]:
     """The bulk ESS, and the larger of the bulk and the folded R-hat of each quantity."""
     if draws.shape[1] < FEWEST_DRAWS:

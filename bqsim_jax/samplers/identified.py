@@ -6,9 +6,9 @@ the same order, and they can change places only by way of such a rotation.
 
 import numpy as np
 
-from bqsim_jax.model.arrays import Named
 from bqsim_jax.model.link import mirrored
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.samplers import modes
 
 # A direction, or each dimension of a span, is identified if it shares this much of its variance with its mean.
@@ -19,12 +19,12 @@ WATCHED_ROWS = 12
 def align_all(posterior: Posterior, values: Named, labels: np.ndarray) -> tuple[Named, np.ndarray]:
     """`modes.align` for the leading index. Each other index is turned towards its one axis."""
     for _, term in posterior.indices[1:]:
-        own = term.own(values)
-        white = modes.on_sphere(own["beta"], term.gram)
+        of_term = term.own(values)
+        white = modes.on_sphere(of_term["beta"], term.gram)
         sign = modes.signs(white, modes.principal_axis(white.reshape(labels.size, -1)))
-        mean = np.sum(own["beta"] / own["norm"][..., None] * sign[..., None], axis=(0, 1))
-        turned = mirrored(own, sign * np.sign(mean[np.argmax(np.abs(mean))]))
-        values = values | term.tagged({name: part for name, part in turned.items() if part is not own[name]})
+        mean = np.sum(of_term["beta"] / of_term["norm"][..., None] * sign[..., None], axis=(0, 1))
+        turned = mirrored(of_term, sign * np.sign(mean[np.argmax(np.abs(mean))]))
+        values = values | term.tagged({name: part for name, part in turned.items() if part is not of_term[name]})
     return modes.align(values, posterior.index.gram, labels)
 
 
@@ -53,8 +53,8 @@ def watched(posterior: Posterior, values: Named) -> list[np.ndarray]:
     shape, kind = values["sigma"].shape, what(posterior, values)
     pooled = {name: part.reshape(values["sigma"].size, *part.shape[2:]) for name, part in values.items()}
     rows = posterior.some(WATCHED_ROWS).table
-    found = [values["theta"], posterior.reported_quantile(pooled, rows).reshape(*shape, -1)]
+    quantities = [values["theta"], posterior.reported_quantile(pooled, rows).reshape(*shape, -1)]
     if kind == "indices":
-        return [term.watched(term.own(values))[0][0] for _, term in posterior.indices] + found
+        return [term.watched(term.own(values))[0][0] for _, term in posterior.indices] + quantities
     diagonal = np.einsum("cdii->cdi", _projectors(_whitened(posterior, values))).round(9)  # all 1 if it spans all
-    return [diagonal] * (kind == "span") + found
+    return [diagonal] * (kind == "span") + quantities

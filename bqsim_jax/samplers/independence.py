@@ -11,8 +11,8 @@ import numpy as np
 
 from bqsim_jax.approximate import direction, domain, hyper
 from bqsim_jax.approximate.gaussian import Approximation
-from bqsim_jax.model.arrays import Named
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.runtime.jobs import Job, Program, Run
 from bqsim_jax.samplers.convergence import judge
 from bqsim_jax.samplers.identified import align_all
@@ -34,20 +34,20 @@ LARGEST_K, HARMLESS_RATIO = 0.7, 5.0
 MOST_THIN = 4
 
 
-def suits(found: Approximation) -> bool:
+def suits(fit: Approximation) -> bool:
     """Whether it is worth a try: many rows, one mode, and a prior whose density is known exactly."""
-    posterior, gaussians = found
+    posterior, gaussians = fit
     return len(posterior.table) > FEWEST_ROWS and len(gaussians) == 1 and not posterior.index.prior.has_local
 
 
 def _picked(posterior: Posterior, fitted: Fitted, rng: np.random.Generator) -> draws.Proposal:
     """A block of proposals. Each one's density is multiplied by the chance with which it was picked."""
-    group, (precision, pull) = (
+    group, (precision, potential) = (
         draws.propose(posterior, fitted, BLOCK * GROUP, 1, rng, False),
         fitted.gaussian.likelihood,
     )
     away = direction.normalised(posterior, group.coefficients) - fitted.gaussian.mean
-    slope = pull - precision @ fitted.gaussian.mean
+    slope = potential - precision @ fitted.gaussian.mean
     rough = draws.log_prior_ratio(posterior, group) + np.sum((slope - away @ precision / 2) * away, axis=1)
     rough = np.maximum(rough, -1e300).reshape(BLOCK, GROUP)
     chosen = GROUP * np.arange(BLOCK) + np.argmax(rough + rng.gumbel(size=rough.shape), axis=1)
@@ -67,22 +67,22 @@ def _proposals(
 
     states = [np.zeros(1)] * len(rngs)
     _, losses = yield Run(Program(block_of_losses), packed, states, coefficients, -(-count // BLOCK), BLOCK)
-    found = []
-    for own, loss, rng in zip(blocks, losses[..., 0], rngs, strict=True):
-        proposal = draws.Proposal(*map(np.concatenate, zip(*own, strict=True)))
+    by_chain = []
+    for of_chain, loss, rng in zip(blocks, losses[..., 0], rngs, strict=True):
+        proposal = draws.Proposal(*map(np.concatenate, zip(*of_chain, strict=True)))
         values, log_ratio = draws.weigh(posterior, proposal, loss, rng)
-        found.append(values | {"log_ratio": log_ratio, "log_uniform": -rng.standard_exponential(len(loss))})
-    return {name: np.array([each[name][:count] for each in found]) for name in found[0]}
+        by_chain.append(values | {"log_ratio": log_ratio, "log_uniform": -rng.standard_exponential(len(loss))})
+    return {name: np.array([each[name][:count] for each in by_chain]) for name in by_chain[0]}
 
 
 def _chains(proposals: Named) -> tuple[np.ndarray, np.ndarray]:
     """The proposal that each chain holds after each turn, and the turn's probability of acceptance."""
     ratios, chains = proposals["log_ratio"], np.arange(len(proposals["log_ratio"]))
-    held, log_odds = np.zeros(ratios.shape, int), np.zeros(ratios.shape)
+    current, log_odds = np.zeros(ratios.shape, int), np.zeros(ratios.shape)
     for turn in range(1, ratios.shape[1]):
-        log_odds[:, turn] = np.nan_to_num(ratios[:, turn] - ratios[chains, held[:, turn - 1]], nan=-np.inf)
-        held[:, turn] = np.where(proposals["log_uniform"][:, turn] < log_odds[:, turn], turn, held[:, turn - 1])
-    return held, np.exp(np.minimum(log_odds, 0))
+        log_odds[:, turn] = np.nan_to_num(ratios[:, turn] - ratios[chains, current[:, turn - 1]], nan=-np.inf)
+        current[:, turn] = np.where(proposals["log_uniform"][:, turn] < log_odds[:, turn], turn, current[:, turn - 1])
+    return current, np.exp(np.minimum(log_odds, 0))
 
 
 def _heavy_tailed(log_ratios: np.ndarray) -> bool:
@@ -91,32 +91,30 @@ def _heavy_tailed(log_ratios: np.ndarray) -> bool:
     )
 
 
-def run(found: Approximation, settings: Settings, rngs: list[np.random.Generator]) -> Job[Output | None]:
+def run(fit: Approximation, settings: Settings, rngs: list[np.random.Generator]) -> Job[Output | None]:
     """A chain for each random stream; or None, as soon as the proposals prove too poor."""
-    posterior, fitted = found.posterior, improve(found.posterior, found.gaussians[0])
-    fitted = fitted._replace(grids=hyper.grids(posterior, fitted.held, fitted.gaussian, FINENESS))
-    found, count = Approximation(posterior, [fitted.gaussian]), settings.kept_draws(len(posterior.table))
+    posterior, fitted = fit.posterior, improve(fit.posterior, fit.gaussians[0])
+    fitted = fitted._replace(grids=hyper.grids(posterior, fitted.current, fitted.gaussian, FINENESS))
+    fit, count = Approximation(posterior, [fitted.gaussian]), settings.kept_draws(len(posterior.table))
     more = partial(_proposals, posterior, fitted, pack(posterior, settings.dtype), rngs)
     warmup, thin = max(WARMUP, settings.warmup or 0), 1
     proposals = yield from more(warmup)
     while _chains(proposals)[1].mean() > LEAST_ACCEPTANCE:
         new = yield from more(warmup + thin * count - proposals["log_ratio"].shape[1])
         proposals = {name: np.concatenate([part, new[name]], axis=1) for name, part in proposals.items()}
-        held, acceptance = (part[:, warmup + thin - 1 :: thin] for part in _chains(proposals))
+        current, acceptance = (part[:, warmup + thin - 1 :: thin] for part in _chains(proposals))
         chains = np.arange(len(rngs))[:, None]
-        values = {name: part[chains, held] for name, part in proposals.items() if not name.startswith("log_")}
-        if larger := domain.enlarged(found, values, settings.largest_basis):
+        values = {name: part[chains, current] for name, part in proposals.items() if not name.startswith("log_")}
+        if larger := domain.enlarged(fit, values, settings.largest_basis):
             return (yield from run(larger, settings, rngs))
         if _heavy_tailed(proposals["log_ratio"].ravel()):
             break
-        values, mode = align_all(posterior, values, 0 * held)
+        values, mode = align_all(posterior, values, 0 * current)
         if (verdict := judge(posterior, values, settings.brief)).ends(settings):
             stats = {"acceptance_rate": acceptance, "hyper_acceptance_rate": acceptance, "mode": mode}
-            stats |= {"n_steps": 0 * held, "step_size": 0.0 * held, "diverging": held < 0}
-            stats["kernel_error"], sweeps = domain.kernel_error(found, values), warmup + thin * count
-            return Output(
-                posterior, values, stats, *verdict.record(stats, sweeps, thin, domain.suffices(found, values))
-            )
+            stats |= {"n_steps": 0 * current, "step_size": 0.0 * current, "diverging": current < 0}
+            stats["kernel_error"], sweeps = domain.kernel_error(fit, values), warmup + thin * count
+            return Output(posterior, values, stats, *verdict.record(stats, sweeps, thin, domain.suffices(fit, values)))
         if (thin := 2 * thin) > MOST_THIN:
             break
     return None

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from bqsim_jax.approximate.gaussian import square_root
-from bqsim_jax.model.arrays import Array, Named, namespace
-from bqsim_jax.model.linalg import eigh
 from bqsim_jax.model.link import mirrored
+from bqsim_jax.numerics.arrays import Array, Named, namespace
+from bqsim_jax.numerics.linalg import eigh, square_root
 
 # Two clusters are distinct modes when their means lie this many times the sum of their sds apart. Cutting a normal
 # distribution in two gives 1.3, and a uniform one 1.7.
@@ -89,21 +88,21 @@ def clusters(points: np.ndarray, labels: np.ndarray, gap: float = MODE_GAP) -> l
     """The rows of each cluster of whitened directions, largest first. `labels` is a first guess at the partition."""
     fewest = max(FEWEST_DRAWS, int(SMALLEST_SHARE * len(points)))
     waiting = [rows for label in np.unique(labels) if len(rows := np.flatnonzero(labels == label)) >= fewest]
-    found: list[np.ndarray] = []
+    members: list[np.ndarray] = []
     while waiting:
         rows = waiting.pop()
-        side = _split(points[rows], fewest, MODE_GAP) if len(found) + len(waiting) < MOST_CLUSTERS else None
+        side = _split(points[rows], fewest, MODE_GAP) if len(members) + len(waiting) < MOST_CLUSTERS else None
         if side is None:
-            found.append(rows)
+            members.append(rows)
         else:
             waiting += [rows[side], rows[~side]]
-    while len(found) > 1:
-        pairs = [(a, b) for b in range(len(found)) for a in range(b)]
-        least, a, b = min((_separation(points[found[a]], points[found[b]]), a, b) for a, b in pairs)
+    while len(members) > 1:
+        pairs = [(a, b) for b in range(len(members)) for a in range(b)]
+        least, a, b = min((_separation(points[members[a]], points[members[b]]), a, b) for a, b in pairs)
         if least > gap:
             break
-        found[a] = np.concatenate([found[a], found.pop(b)])
-    return sorted(found, key=len, reverse=True) or [np.arange(len(points))]
+        members[a] = np.concatenate([members[a], members.pop(b)])
+    return sorted(members, key=len, reverse=True) or [np.arange(len(points))]
 
 
 def align(values: Named, gram: np.ndarray, labels: np.ndarray) -> tuple[Named, np.ndarray]:
@@ -127,9 +126,9 @@ def align(values: Named, gram: np.ndarray, labels: np.ndarray) -> tuple[Named, n
 def describe(beta: np.ndarray, mode: np.ndarray, gram: np.ndarray) -> tuple[list[dict[str, Any]], float]:
     """Each mode's weight and direction; and the share of its variance that a draw's index has in its mode's."""
     index, white = beta / np.linalg.norm(beta, axis=-1, keepdims=True), on_sphere(beta, gram)
-    found, agreement = [], 0.0
+    described, agreement = [], 0.0
     for k in range(mode.max() + 1):
         mean, share = index[mode == k].mean(axis=0), float(np.mean(mode == k))
-        found.append({"weight": share, "direction": (mean / np.linalg.norm(mean)).tolist()})
+        described.append({"weight": share, "direction": (mean / np.linalg.norm(mean)).tolist()})
         agreement += share * np.mean((white[mode == k] @ principal_axis(white[mode == k])) ** 2)
-    return found, float(agreement)
+    return described, float(agreement)

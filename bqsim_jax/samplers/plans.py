@@ -1,13 +1,14 @@
 """Static plans for a pure fit: what each `effort` means, and which to try when one has failed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntFlag
 from typing import NamedTuple
 
 import numpy as np
 
 from bqsim_jax.approximate.mixture import Resolution
-from bqsim_jax.model.arrays import Array, namespace
+from bqsim_jax.model.constants import ROUGH_SIZE
+from bqsim_jax.numerics.arrays import Array, namespace
 from bqsim_jax.samplers.convergence import SMALLEST_ESS
 from bqsim_jax.samplers.settings import Settings
 
@@ -22,6 +23,7 @@ class Problem(IntFlag):
     COARSE_GRID = 16
     RIVAL_MODE = 32
     APPROXIMATION = 64
+    WRONG_ANSWER = 128
 
     def where(self, present: Array) -> Array:
         """The flag's number if it is present, and else 0."""
@@ -64,6 +66,8 @@ class Plan:
 SMALL = Resolution(terms=24, norms=26, modes=1, searches=8, steps=7, angle=0.25)
 MEDIUM = Resolution(terms=48, norms=44, modes=2, searches=32, steps=9, angle=0.6)
 LARGE = Resolution(terms=128, norms=104, modes=4, searches=128, steps=12, angle=1.6)
+# The default model's link may be rough, which takes more terms.
+FOR_ROUGH_LINKS = {SMALL: replace(SMALL, terms=ROUGH_SIZE, norms=30), MEDIUM: replace(MEDIUM, terms=80, norms=64)}
 # Each further effort doubles the lengths of the last.
 EFFORTS = (
     (SMALL, Lengths(warmup=4, thin=1, steps=3)),
@@ -88,6 +92,8 @@ def _ceil(count: int, size: int) -> int:
 def plan_for(settings: Settings, effort: int, draws: int | None = None) -> tuple[Plan, Lengths]:
     """The plan of an effort. `draws` is the number for each chain, if the settings name none."""
     resolution, lengths = EFFORTS[min(effort, len(EFFORTS) - 1)]
+    if settings.model.calibrated:
+        resolution = FOR_ROUGH_LINKS.get(resolution, resolution)
     chains, draws = settings.chains, settings.draws or draws or _ceil(DRAWS, settings.chains)
     if settings.dense:
         thin = (1 if settings.draws else DENSE_THIN) * 2**effort
@@ -112,6 +118,8 @@ def next_effort(settings: Settings, effort: int, problems: int, largest_norm: fl
     if settings.dense or is_noise:
         return None
     later = list(enumerate(EFFORTS))[effort + 1 :]
+    if settings.model.calibrated:  # its programs are slow to compile, so the long chains take over sooner
+        later = [(number, each) for number, each in later if each[0] == SMALL]
     if problems & OF_RESOLUTION:
         return next((number for number, (other, _) in later if other != resolution), None)
     if problems & Problem.MIXING and may_lengthen(settings):

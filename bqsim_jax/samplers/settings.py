@@ -8,10 +8,10 @@ import numpy as np
 from bqsim_jax.approximate.gaussian import Approximation
 from bqsim_jax.data.checks import require_count
 from bqsim_jax.errors import InputError
-from bqsim_jax.model.arrays import Array, Named
 from bqsim_jax.model.index import normalise
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.spec import Model, extensions
+from bqsim_jax.numerics.arrays import Array, Named
 
 # Each sampler's sweeps of warm-up.
 WARMUP = {"auto": 200, "variational": 0, "collapsed": 2000, "uncollapsed": 2000}
@@ -72,11 +72,11 @@ class Settings:
         return max(FEWEST_KEPT, 50 * -(-total // (50 * self.chains)))
 
 
-def starting_directions(found: Approximation, rngs: list[np.random.Generator], given: Array) -> list[np.ndarray]:
+def starting_directions(fit: Approximation, rngs: list[np.random.Generator], asked: Array) -> list[np.ndarray]:
     """A direction of sd 1 for each chain. If none are given, the chains take the Gaussians in turn."""
-    posterior, gaussians = found
-    if given is not None:
-        return list(normalise(given, posterior.index.gram))
+    posterior, gaussians = fit
+    if asked is not None:
+        return list(normalise(asked, posterior.index.gram))
     normals = [OVERDISPERSION * rng.standard_normal(len(posterior.index.inputs)) for rng in rngs]
     return [gaussians[k % len(gaussians)].directions(posterior, normal) for k, normal in enumerate(normals)]
 

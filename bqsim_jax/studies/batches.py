@@ -6,11 +6,11 @@ from typing import TypeVar
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.batch import is_pure
 from bqsim_jax.fitting.run import task_bytes
-from bqsim_jax.fitting.task import Task
 from bqsim_jax.runtime.machine import batch_devices, free_bytes, free_device_bytes, thread_count
 from bqsim_jax.samplers.settings import Settings
 from bqsim_jax.studies.baseline.batch import qsim_bytes
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # The share of free memory that one batch may take.
@@ -25,8 +25,7 @@ def batch_size(shape: tuple[int, ...], method: str, settings: Settings) -> int:
     """The number of data sets of this shape that this machine should fit at once."""
     n, p = shape
     each = qsim_bytes(n, p) if method == "QSIM" else task_bytes(n, p, settings)
-    on_host = method == "BQSIM" and settings.sampler == "variational" and not is_pure(settings)
-    free, devices = free_bytes(), [] if on_host else batch_devices(True)
+    free, devices = free_bytes(), batch_devices(wide=True) if method == "BQSIM" and is_pure(settings) else []
     if devices:
         useful = LANES_PER_DEVICE * len(devices)
         free = min(free, free_device_bytes(devices[0]) * len(devices))
@@ -37,7 +36,7 @@ def batch_size(shape: tuple[int, ...], method: str, settings: Settings) -> int:
     return max(1, min(useful, int(MEMORY_SHARE * free // each)))
 
 
-def isolating(run: Callable[[Sequence[Task]], Sequence[Result]], tasks: Sequence[Task]) -> list[Result | Exception]:
+def isolating(run: Callable[[Sequence[Item]], Sequence[Result]], tasks: Sequence[Item]) -> list[Result | Exception]:
     """Run tasks as one batch. If that fails, halve it until each error belongs to one task."""
     try:
         return list(run(tasks)) if tasks else []

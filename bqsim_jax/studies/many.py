@@ -11,9 +11,10 @@ import pandas as pd
 from bqsim_jax.data.checks import check_level, check_taus, refuse_tracers, require_count
 from bqsim_jax.data.design import Design, prepare
 from bqsim_jax.errors import InputError
-from bqsim_jax.fitting.batch import fit_all, is_pure
+from bqsim_jax.fitting.batch import Case, fit_all, is_pure, pays_to_compile
 from bqsim_jax.fitting.draws import Draws
-from bqsim_jax.fitting.fitted import Fitted
+from bqsim_jax.fitting.fitted import Fitted, mended
+from bqsim_jax.fitting.notes import about_data
 from bqsim_jax.fitting.padding import padded, padded_rows
 from bqsim_jax.fitting.run import require_support, sample
 from bqsim_jax.fitting.summary import Probe
@@ -21,7 +22,7 @@ from bqsim_jax.fitting.task import Task
 from bqsim_jax.model.spec import Model
 from bqsim_jax.results.index import index_columns, index_draws, index_estimate
 from bqsim_jax.results.notes import warn
-from bqsim_jax.results.record import scaled, tasks
+from bqsim_jax.results.record import raw_dataset, scaled, tasks
 from bqsim_jax.runtime.progress import progress_bar
 from bqsim_jax.samplers.settings import Settings
 from bqsim_jax.studies.batches import batch_size, isolating
@@ -51,21 +52,26 @@ def _pairs(X: Any, y: Any) -> dict[Any, tuple[Any, Any]]:
     return {label: (table, responses[label]) for label, table in tables.items()}
 
 
-def _probe(task: Task, level: float) -> Probe:
-    """No true index, and the data set's own rows, whose residuals are checked."""
-    assert task.scaling is not None
-    points = padded(task.table, padded_rows(len(task.y)))
-    return Probe(np.zeros((1, task.x.shape[1])), task.scaling.x_sd, np.asarray(level), points, np.zeros(len(points)))
+def _case(design: Design, task: Task, level: float) -> Case:
+    """It asks of no true index, and for the curve at the data set's own rows, whose residuals are checked."""
+    data = raw_dataset(design, task.tau)
+    points = padded(data.table, padded_rows(len(data.y)))
+    return Case(data, task.seed, Probe(np.zeros((1, data.x.shape[1])), level, points, np.zeros(len(points))))
 
 
-def _fit(wanted: Sequence[Task], settings: Settings, level: float) -> Sequence[Draws | Fitted]:
-    if not is_pure(settings):
-        return sample(wanted, settings)
-    return fit_all(wanted, [_probe(task, level) for task in wanted], settings)
+def _fit(
+    wanted: Sequence[tuple[Design, Task]], settings: Settings, level: float, total: int
+) -> Sequence[Draws | Fitted]:
+    """`total` is the number of fits in the whole stack."""
+    is_possible = all(is_pure(settings, task.extras) for _, task in wanted)
+    if not is_possible or (settings.model.calibrated and not pays_to_compile(total)):
+        return sample([task for _, task in wanted], settings)
+    return mended(fit_all([_case(*each, level) for each in wanted], settings), lambda place: wanted[place][1])
 
 
-def _summary_rows(design: Design, fitted: Fitted) -> list[dict[str, Any]]:
-    found, diagnosis = fitted.summary, fitted.diagnosis(check_residuals=True)
+def _summary_rows(design: Design, task: Task, fitted: Fitted) -> list[dict[str, Any]]:
+    of_data = (*task.notes, *about_data(task.y, task.row_weights, task.tau, task.limits))
+    found, diagnosis = fitted.summary, fitted.diagnosis((code for code, _ in of_data), fitted.residual_codes(task))
     columns = {name: found.of_index[name][0] for name in ("lower", "upper", "sd")}
     columns |= {"estimate": found.estimate, "estimate_std": found.estimate_std}
     return [
@@ -74,11 +80,11 @@ def _summary_rows(design: Design, fitted: Fitted) -> list[dict[str, Any]]:
     ]
 
 
-def _rows(design: Design, draws: Draws | Fitted | Exception, level: float) -> list[dict[str, Any]]:
+def _rows(design: Design, task: Task, draws: Draws | Fitted | Exception, level: float) -> list[dict[str, Any]]:
     if isinstance(draws, Exception):
         return [{"predictor": name, "error": reason(draws)} for name in design.predictors]
     if isinstance(draws, Fitted):
-        return _summary_rows(design, draws)
+        return _summary_rows(design, task, draws)
     x_sd, rows = design.scaling.x_sd, []
     for number, each in enumerate(map(draws.component, range(len(draws.posterior.indices)))):
         columns = index_columns(each, level, x_sd)
@@ -156,13 +162,15 @@ def fit_many(
     for label, pair in pairs.items():
         refuse_tracers(pair, f"Data set {label!r}")
     labels, rows = list(pairs), []
+    fit = partial(_fit, settings=settings, level=level, total=len(pairs) * len(taus))
     with progress_bar(progress, total=len(pairs), unit="data set") as bar:
         for batch in _batches(_prepared(pairs, settings, smooth=smooth, censored=censored), len(taus), settings):
-            wanted = [task for k, d in batch.items() if isinstance(d, Design) for task in tasks(d, taus, (seed, k))]
-            results = iter(isolating(partial(_fit, settings=settings, level=level), wanted))
+            designs = {number: design for number, design in batch.items() if isinstance(design, Design)}
+            wanted = [(design, task) for k, design in designs.items() for task in tasks(design, taus, (seed, k))]
+            results = zip(wanted, isolating(fit, wanted), strict=True)
             for number, design in batch.items():
                 if isinstance(design, Design):
-                    parts = [_rows(design, fitted, level) for fitted in islice(results, len(taus))]
+                    parts = [_rows(*each, fitted, level) for each, fitted in islice(results, len(taus))]
                 else:
                     parts = [[{"error": reason(design)}]] * len(taus)
                 blank = {"dataset": labels[number], "converged": False, "notes": "", "error": ""}

@@ -1,23 +1,26 @@
 """Simulate and fit a batch of replicates, and reduce each to a record of plain values."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bqsim_jax.calibrate.strays import believed_limits
 from bqsim_jax.data.extras import Extras
 from bqsim_jax.data.scaling import Scaling
-from bqsim_jax.data.ties import at_limits
-from bqsim_jax.fitting.batch import fit_all, is_pure
+from bqsim_jax.data.ties import NO_LIMITS, at_limits, point_masses
+from bqsim_jax.fitting.batch import Case, fit_all, is_pure
 from bqsim_jax.fitting.draws import Draws
-from bqsim_jax.fitting.fitted import Fitted
+from bqsim_jax.fitting.fitted import Fitted, mended
 from bqsim_jax.fitting.flaws import stray_cells
-from bqsim_jax.fitting.padding import padded
+from bqsim_jax.fitting.notes import about_data
+from bqsim_jax.fitting.padding import Dataset, padded
 from bqsim_jax.fitting.run import summaries
-from bqsim_jax.fitting.standardise import scaling_for, tasks_of
+from bqsim_jax.fitting.standardise import require_fittable, scaling_for, tasks_of
 from bqsim_jax.fitting.summary import Probe
 from bqsim_jax.fitting.task import Family, Task
-from bqsim_jax.model.spec import resolve
+from bqsim_jax.model.spec import Model, resolve
 from bqsim_jax.results.index import index_draws, unit
 from bqsim_jax.results.record import bounds
 from bqsim_jax.studies.baseline.batch import Estimate, run_qsim
@@ -67,32 +70,56 @@ class Arranged(NamedTuple):
     """A sample as it is fitted. A method that has no smooth terms or no censoring takes the data as they come."""
 
     sample: Sample
-    order: list[int]  # of its columns: those of the index, and then the smooth terms
-    scaling: Scaling
+    fresh: Sample  # the points that test the fit
+    order: list[int]  # of the columns: those of the index, and then the smooth terms
+    data: Dataset
+    extras: Extras
+    model: Model
+    seed: tuple[int, ...]
 
     @property
     def in_index(self) -> list[int]:
-        return self.order[: len(self.scaling.x_sd)]
+        return self.order[: self.data.x.shape[1]]
 
-    def table(self, x: np.ndarray) -> np.ndarray:
-        return self.scaling.standardise_columns(x[:, self.order])
+    def stray_cells(self, believed: np.ndarray | None) -> tuple[tuple[str, str], ...]:
+        names = [*(f"x{j + 1}" for j in self.order), "y"]
+        return tuple(stray_cells(believed, [*self.data.table.T, self.data.y], names, None))
+
+    def task(self, taus: tuple[float, ...]) -> Task:
+        """For the long chains or QSIM. `taus` are all the study's, which may share an index."""
+        x, y, z, _, tau, groups = self.data
+        scaling = scaling_for(self.model, x, y, z, None, self.extras)
+        labels = {"notes": self.stray_cells(scaling.limits), "family": Family(taus)}
+        return tasks_of(scaling, x, y, z, None, groups, [tau], self.seed, self.extras, **labels)[0]
+
+    def case(self) -> Case:
+        """For a pure fit."""
+        sample, x = self.sample, self.fresh.x
+        truth = np.zeros(len(x)) if sample.quantile is None else np.asarray(sample.quantile(x))
+        probe = Probe(np.atleast_2d(sample.index), LEVEL, padded(x, FRESH_POINTS), padded(truth, FRESH_POINTS))
+        return Case(self.data, self.seed, probe)
+
+    def codes(self) -> list[str]:
+        """Of the notes that need no fit."""
+        x, y, _, weights, tau, _ = self.data
+        believed = believed_limits(x, y, weights > 0) if self.model.calibrated else None
+        limits = point_masses(y, weights > 0) if self.model.calibrated else NO_LIMITS
+        return [code for code, _ in (*self.stray_cells(believed), *about_data(y, weights, tau, limits))]
 
 
-def _arrange(sample: Sample, plan: Plan, cell: Cell, replicate: int) -> tuple[Arranged, Task]:
-    model, p = resolve("paper") if cell.method == "QSIM" else plan.settings.model, sample.x.shape[1]
-    smooth = sample.smooth if model.calibrated and not plan.settings.dense else []
-    order, y = sorted(range(p), key=smooth.__contains__), sample.y
+def _arrange(plan: Plan, cell: Cell, replicate: int) -> Arranged:
+    sample, model = plan.simulate(cell, replicate), resolve("paper") if cell.method == "QSIM" else plan.settings.model
+    smooth, p = sample.smooth if model.calibrated and not plan.settings.dense else [], sample.x.shape[1]
     groups, limits = (sample.groups, sample.censored) if model.calibrated else (None, None)
-    y, (x, z) = (
-        y if sample.censored is None else np.clip(y, *sample.censored),
-        np.split(sample.x[:, order], [p - len(smooth)], 1),
+    order = sorted(range(p), key=smooth.__contains__)
+    x, z = np.split(sample.x[:, order], [p - len(smooth)], axis=1)
+    y = sample.y if sample.censored is None else np.clip(sample.y, *sample.censored)
+    require_fittable(model, x, y)
+    data, extras = (
+        Dataset(x, y, z, np.ones(len(y)), cell.tau, groups),
+        Extras(tuple(range(x.shape[1], p)), len(smooth), limits),
     )
-    extras = Extras(tuple(range(x.shape[1], p)), len(smooth), limits)
-    scaling = scaling_for(model, x, y, z, None, extras)
-    notes = tuple(stray_cells(scaling, [*x.T, *z.T, y], [*(f"x{j + 1}" for j in order), "y"], None))
-    seed, family = (plan.seed, replicate), Family(plan.taus)
-    (task,) = tasks_of(scaling, x, y, z, None, groups, [cell.tau], seed, extras, notes=notes, family=family)
-    return Arranged(sample, order, scaling), task
+    return Arranged(sample, _fresh_points(plan, cell, replicate), order, data, extras, model, (plan.seed, replicate))
 
 
 def _curve_measures(sample: Sample, fresh: Sample, centre: np.ndarray, covers: Callable | None) -> dict[str, float]:
@@ -118,8 +145,8 @@ def diagnosis(draws: Draws) -> Outcome:
     return figures | {"notes": " ".join(note["code"] for note in info["notes"])}
 
 
-def _reduce_draws(draws: Draws, data: Arranged, fresh: Sample) -> Outcome:
-    sample, scaling, count = data.sample, data.scaling, len(draws.posterior.indices)
+def _reduce_draws(draws: Draws, data: Arranged, scaling: Scaling) -> Outcome:
+    sample, fresh, count = data.sample, data.fresh, len(draws.posterior.indices)
     truths, found = (
         np.atleast_2d(sample.index)[:, data.in_index],
         [index_draws(draws.component(k), scaling.x_sd) for k in range(count)],
@@ -134,7 +161,7 @@ def _reduce_draws(draws: Draws, data: Arranged, fresh: Sample) -> Outcome:
     summary = {"mean": values.mean(axis=0), "median": np.median(values, axis=0), "sd": values.std(axis=0)}
     parameters = _parameters(names, true=truth, **summary, lower=lower, upper=upper, mean_first_positive=blind.mean(0))
     thin = max(1, draws.count // CURVE_DRAWS)
-    curves = draws.quantile(data.table(fresh.x), thin=thin)
+    curves = draws.quantile(scaling.standardise_columns(fresh.x[:, data.order]), thin=thin)
     # Weibull's rule keeps a band from few draws as wide, on average, as one from many.
     low, high = scaling.restore_y(bounds(curves, min(LEVEL * (len(curves) + 1) / max(len(curves) - 1, 1), 1)))
     centre = scaling.restore_y(curves.mean(axis=0))
@@ -142,37 +169,27 @@ def _reduce_draws(draws: Draws, data: Arranged, fresh: Sample) -> Outcome:
     return {"parameters": parameters, "indices": count} | diagnosis(draws) | measures
 
 
-def _probe(data: Arranged, fresh: Sample) -> Probe:
-    """What a pure fit is to be asked, on the standardised scale."""
-    sample, scaling = data.sample, data.scaling
-    truth = np.zeros(len(fresh.x)) if sample.quantile is None else np.asarray(sample.quantile(fresh.x))
-    points, truth = padded(data.table(fresh.x), FRESH_POINTS), padded(scaling.standardise_limits(truth), FRESH_POINTS)
-    return Probe(np.atleast_2d(sample.index), scaling.x_sd, np.asarray(LEVEL), points, truth)
-
-
-def _reduce_summary(fitted: Fitted, data: Arranged, fresh: Sample) -> Outcome:
-    sample, scaling, found = data.sample, data.scaling, fitted.summary
+def _reduce_summary(fitted: Fitted, data: Arranged) -> Outcome:
+    sample, fresh, summary = data.sample, data.fresh, fitted.summary
     names, truth = _index_names(sample, data.in_index), sample.index.ravel()
-    columns = {name: part.ravel() for name, part in found.of_index.items()}
+    columns = {name: part.ravel() for name, part in summary.of_index.items()}
     if sample.sigma is not None:
         names, truth = [*names, "sigma"], np.append(truth, sample.sigma)
-        columns = {name: np.append(part, scaling.y_sd * found.of_sigma[name]) for name, part in columns.items()}
-    centre = scaling.restore_y(found.curve[: len(fresh.x)])
-    covered = np.abs(found.share_under[: len(fresh.x)] - 0.5) <= LEVEL / 2
-    measures = _curve_measures(sample, fresh, centre, lambda _: covered)
-    return {"parameters": _parameters(names, true=truth, **columns), "indices": 1} | fitted.diagnosis() | measures
+        columns = {name: np.append(part, summary.of_sigma[name]) for name, part in columns.items()}
+    measures = _curve_measures(
+        sample, fresh, summary.curve[: len(fresh.x)], lambda _: summary.is_covered[: len(fresh.x)]
+    )
+    parameters = _parameters(names, true=truth, **columns)
+    return {"parameters": parameters, "indices": 1} | fitted.diagnosis(data.codes()) | measures
 
 
-def _reduce_estimate(estimate: Estimate, data: Arranged, fresh: Sample) -> Outcome:
-    sample, scaling, truths = data.sample, data.scaling, np.atleast_2d(data.sample.index)
+def _reduce_estimate(estimate: Estimate, data: Arranged, scaling: Scaling) -> Outcome:
+    sample, fresh, truths = data.sample, data.fresh, np.atleast_2d(data.sample.index)
     index = np.hstack([_towards(truth, unit(estimate.direction / scaling.x_sd)) for truth in truths])
     parameters = _parameters(_index_names(sample, data.in_index), true=truths.ravel(), mean=index, median=index)
-    centre = scaling.restore_y(estimate.quantile(data.table(fresh.x)))
+    centre = scaling.restore_y(estimate.quantile(scaling.standardise_columns(fresh.x)))
     state = {"converged": estimate.converged, "notes": ""}
     return {"parameters": parameters} | state | _curve_measures(sample, fresh, centre, None)
-
-
-REDUCERS: dict[type, Any] = {Estimate: _reduce_estimate, Draws: _reduce_draws, Fitted: _reduce_summary}
 
 
 def _fresh_points(plan: Plan, cell: Cell, replicate: int) -> Sample:
@@ -190,32 +207,41 @@ def _failure(error: Exception) -> Outcome:
     return {"parameters": [], "converged": False, "notes": "", "error": reason(error)}
 
 
-def run_batch(plan: Plan, cell: Cell, replicates: Sequence[int]) -> list[Outcome]:
-    """One record for each replicate, whether or not it could be fitted."""
-    outcomes: dict[int, Outcome] = {}
-    tasks, truths = {}, {}
-    for replicate in replicates:
-        try:
-            data, task = _arrange(plan.simulate(cell, replicate), plan, cell, replicate)
-            truths[task.seed], tasks[replicate] = (data, _fresh_points(plan, cell, replicate)), task
-        except Exception as error:
-            outcomes[replicate] = _failure(error)
+def _outcomes(plan: Plan, cell: Cell, some: Sequence[Arranged]) -> list[Outcome]:
+    tasks: dict[tuple[int, ...], Task] = {}
 
-    def reduce(task: Task, fitted: Any) -> Outcome:
+    def task_of(data: Arranged) -> Task:
+        return tasks.setdefault(data.seed, data.task(plan.taus))
+
+    def reduce(data: Arranged, fitted: Fitted | Draws | Estimate) -> Outcome:
         try:
-            return REDUCERS[type(fitted)](fitted, *truths[task.seed])
+            if isinstance(fitted, Fitted):
+                return _reduce_summary(fitted, data)
+            reducer: Any = _reduce_draws if isinstance(fitted, Draws) else _reduce_estimate
+            return reducer(fitted, data, tasks[data.seed].scaling)
         except Exception as error:
             return _failure(error)
 
-    def run(some: Sequence[Task]) -> list[Outcome]:
-        if cell.method == "QSIM":
-            return list(map(reduce, some, run_qsim(some)))
-        if not is_pure(plan.settings):
-            return summaries(some, plan.settings, reduce)
-        probes = [_probe(*truths[task.seed]) for task in some]
-        return list(map(reduce, some, fit_all(some, probes, plan.settings, usual_rows=cell.n)))
+    if cell.method == "QSIM":
+        return list(map(reduce, some, run_qsim(list(map(task_of, some)))))
+    if all(is_pure(plan.settings, data.extras) for data in some):
+        fits = fit_all([data.case() for data in some], plan.settings, usual_rows=cell.n)
+        return list(map(reduce, some, mended(fits, lambda place: task_of(some[place]))))
+    by_seed = {data.seed: data for data in some}
+    return summaries(list(map(task_of, some)), plan.settings, lambda task, draws: reduce(by_seed[task.seed], draws))
 
-    for replicate, outcome in zip(tasks, isolating(run, list(tasks.values())), strict=True):
+
+def run_batch(plan: Plan, cell: Cell, replicates: Sequence[int]) -> list[Outcome]:
+    """One record for each replicate, whether or not it could be fitted."""
+    outcomes: dict[int, Outcome] = {}
+    arranged = {}
+    for replicate in replicates:
+        try:
+            arranged[replicate] = _arrange(plan, cell, replicate)
+        except Exception as error:
+            outcomes[replicate] = _failure(error)
+    results = isolating(partial(_outcomes, plan, cell), list(arranged.values()))
+    for replicate, outcome in zip(arranged, results, strict=True):
         outcomes[replicate] = _failure(outcome) if isinstance(outcome, Exception) else outcome
     labels = cell._asdict() | {"package_version": __version__}
     return [labels | {"replicate": replicate} | outcomes[replicate] for replicate in replicates]

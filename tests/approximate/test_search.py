@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 
-from bqsim_jax.approximate.search import search
+from bqsim_jax.calibrate.ranks import search_by_ranks
 from bqsim_jax.studies.designs import DESIGNS
 from tests.tasks import standardise
 
 
 def cosine(x, y, index, tau=0.5, sparse=False):
-    found = search(standardise(x), standardise(y), x[:, :0], np.ones(len(y)), tau, sparse).directions[0]
+    table, weights, gram = standardise(x), np.ones(len(y)), np.corrcoef(x.T)
+    (found,) = search_by_ranks(table, x[:, :0], y, weights, tau, gram, count=1, sparse=sparse).directions
     return abs(np.corrcoef(standardise(x) @ found, x @ index)[0, 1])
 
 

@@ -11,8 +11,7 @@ from benchmarks.scorecard import clusters
 from bqsim_jax.approximate.gaussian import Approximation
 from bqsim_jax.approximate.laplace import refine
 from bqsim_jax.calibrate import borrowing, sandwich
-from bqsim_jax.calibrate.clusters import Linearised, design_effects, left_out_fit
-from bqsim_jax.calibrate.noise import Noise
+from bqsim_jax.calibrate.clusters import design_effects, left_out_fit, linearised
 from bqsim_jax.model.constants import FIXED_SIGMA
 from bqsim_jax.model.losses import SmoothedCheckLoss
 from bqsim_jax.samplers.settings import Settings
@@ -54,7 +53,7 @@ def test_moultons_factor_is_large_between_clusters_and_1_within():
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(2000), 5)
     columns = np.array([rng.normal(size=2000)[groups], rng.normal(size=10_000)])
     score = rng.normal(size=2000)[groups] + rng.normal(size=10_000)
-    assert design_effects(groups, columns, score) == pytest.approx([3, 1], abs=0.15)
+    assert design_effects(groups, groups >= 0, columns, score) == pytest.approx([3, 1], abs=0.15)
 
 
 def test_one_newton_step_is_near_the_fit_that_leaves_a_cluster_out(table, fit):
@@ -71,10 +70,10 @@ def test_stretched_draws_keep_their_mean_and_get_the_sandwichs_covariance(table,
     (posterior, (gaussian,)), groups = fit, table[2]
     covariance = 0.8 * gaussian.covariance  # so that no direction is wider than the likelihood allows
     draws = np.random.default_rng(0).multivariate_normal(gaussian.mean, covariance, 3000, method="eigh")
-    moves = sandwich.stretch(posterior, draws, groups, np.ones(len(groups)))
+    moves = sandwich.stretch(posterior, draws, np.full(3000, 1 / 3000), groups, np.ones(len(groups)))
 
     covariance = np.cov(draws.T, ddof=0)
-    rows = Linearised(posterior, draws.mean(axis=0), covariance, FIXED_SIGMA)
+    rows = linearised(posterior, draws.mean(axis=0), covariance, FIXED_SIGMA)
     scores = rows.left_out_scores(groups)
     meat = sandwich.student_factor(19) ** 2 * 19 / 20 * scores @ scores.T
     expected = covariance + covariance @ (meat - rows.information()) @ covariance
@@ -123,8 +122,7 @@ def test_the_borrowed_shape_is_what_centring_the_prior_would_add(fit, monkeypatc
     link = posterior.blocks["coefficients"][0, "link"]
     mean = gaussian.mean.copy()
     mean[link] = np.random.default_rng(0).normal(size=link.stop - link.start)
-    centre, even = Approximation(posterior, [replace(gaussian, mean=mean)]), np.ones(len(posterior.table))
-    added = borrowing.borrowed(centre, Noise(even, even, even, even, even), 0.9, fit).coefficients["link"]
+    added = borrowing.borrowed(Approximation(posterior, [replace(gaussian, mean=mean)]), fit).link
 
     # Kriging from pseudo-observations whose precision is the likelihood's, with and without that prior mean.
     precision, factor = gaussian.likelihood.precision[link, link], posterior.factor(gaussian.hyper_mean)[link]

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import bqsim_jax as bq
-from benchmarks.scorecard import random_tables
+from benchmarks.scorecard import clusters, random_tables
 from benchmarks.scorecard.cases import CASES, at, rows
-from bqsim_jax.fitting import checks
+from bqsim_jax.fitting import answer
 from tests.conftest import quiet_fit
 from tests.tasks import codes, task_of
 
@@ -90,7 +90,7 @@ def test_few_distinct_rows_get_a_straight_link_and_a_file_keeps_it(tmp_path):
     assert fit.effects()["estimate"].to_numpy() == pytest.approx([2, 1], abs=0.5)
     fit.save(tmp_path / "fit.nc")
     ours, loaded = (each._record.draws[0].posterior.index for each in (fit, bq.load(tmp_path / "fit.nc")))
-    assert (loaded.roughness, loaded.mean_sds) == (ours.roughness, ours.mean_sds) != (1.0, (2.0, 0.0))
+    assert loaded.roughness == ours.roughness < 0.1
 
 
 @pytest.mark.parametrize("levels", [[5], [4, 4]])
@@ -117,10 +117,11 @@ def test_a_tail_keeps_its_own_shape_where_its_rows_deny_the_centres():
     assert np.ptp(quick_fit(x, y, 0.9).predict()[0.9]) < 0.3
 
 
-def test_a_tail_finds_a_direction_that_only_moves_the_spread():
+@pytest.mark.parametrize("shape", [lambda t: 1.2 + np.tanh(t), lambda t: 0.5 + np.abs(t) / 2], ids=["trend", "none"])
+def test_a_tail_finds_a_direction_that_only_moves_the_spread(shape):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(1500, 4))
-    spread = 1.2 + np.tanh(x @ [1, -1, 0, 0])
+    spread = shape(x @ [1, -1, 0, 0])
     fit = quick_fit(x, spread * rng.normal(size=1500), 0.9)
     assert np.abs(fit.predict()[0.9] - stats.norm.ppf(0.9) * spread).mean() < 0.2
 
@@ -130,12 +131,34 @@ def test_the_last_check_fails_a_wild_curve_and_passes_a_flat_one():
     task = task_of(rng.normal(size=(300, 2)), rng.normal(size=300), 0.9)
     flat = np.full(300, np.quantile(task.y, 0.9))
     one_far_value = np.r_[task.y.max() + 1.1 * np.ptp(task.y), flat[1:]]
-    assert checks.of_answer(task, flat + 0.1)["passes"]
-    assert not any(checks.of_answer(task, curve)["passes"] for curve in (flat - 1, one_far_value, np.nan * flat))
+    curves = flat + 0.1, flat - 1, one_far_value, np.nan * flat
+    assert [answer.judge_answer(task.y, each, task.row_weights, 0.9).passes for each in curves] == [1, 0, 0, 0]
 
 
 def test_a_fit_that_fails_the_last_check_is_not_converged(monkeypatch):
     table, noise, _ = rows()
-    monkeypatch.setattr(checks, "MOST_LOSS", 0.01)
+    monkeypatch.setattr(answer, "MOST_LOSS", 0.01)
     fit = quick_fit("y ~ a + b", table.assign(y=table.a + noise))
     assert not fit.converged and "cannot be right" in fit.warnings[0]
+
+
+@pytest.mark.parametrize(("layout", "count", "seed"), [("mixed", 6, 11), ("between", 6, 25), ("between", 20, 33)])
+def test_a_link_does_not_bend_to_each_of_a_few_clusters(layout, count, seed):
+    assert all(abs(slope["error"]) < 1 for slope in clusters.measure(layout, count, seed, sampler="variational"))
+
+
+def test_a_link_still_bends_within_a_few_clusters():
+    table, noise, rng = rows(600)
+    site, truth = np.arange(600) % 6, np.sin(2 * (0.8 * table.a + 0.6 * table.b))
+    fit = quick_fit("y ~ a + b", table.assign(y=truth + 0.1 * rng.normal(size=6)[site] + 0.2 * noise), groups=site)
+    assert np.std(fit.predict()[0.5] - truth) < 0.06
+
+
+@pytest.mark.parametrize("grows", [False, True])
+def test_a_tail_follows_the_centres_spread_unless_it_is_a_bump_of_its_own(grows):
+    table, noise, rng = rows(2000)
+    spread = np.exp(0.5 * table.a)
+    y = np.where(rng.random(2000) < 0.03 * (not grows), 100 + 5 * noise, 3 * table.a + spread * noise)
+    truth = 3 * table.a + spread * stats.norm.ppf(0.99) if grows else 102.2
+    error = np.abs(quick_fit("y ~ a + b", table.assign(y=y), 0.99).predict()[0.99] - truth).mean()
+    assert error < (0.3 if grows else 5)  # the bump has some 60 rows, and an sd of 5

@@ -189,7 +189,7 @@ def test_batches_in_as_many_threads_as_cores_do_not_deadlock_in_lapack():
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2]) if hasattr(os, "sched_setaffinity") else None
         import jax, numpy as np
         from concurrent.futures import ThreadPoolExecutor
-        from bqsim_jax.model import linalg
+        from bqsim_jax.numerics import linalg
 
         factorise = jax.jit(jax.vmap(lambda a: (linalg.inverse_cholesky(a), linalg.eigh(a), linalg.eigh(a + 1))))
         stack = jax.numpy.asarray(np.tile(np.eye(40) + 0.1, (200, 1, 1)))
@@ -214,7 +214,9 @@ def test_batches_in_as_many_threads_as_cores_do_not_deadlock_in_lapack():
         ({"linear": Y[0, 1:]}, "linear must have shape"),
         ({"weights": Y}, "weights must have shape"),
         ({"groups": np.arange(N)}, "no clusters"),
-        ({"model": "calibrated"}, 'model="paper"'),
+        ({"model": "calibrated", "sampler": "collapsed"}, 'model="paper"'),
+        ({"model": "calibrated", "groups": np.arange(N - 1)}, "groups must have shape"),
+        ({"model": "flexible"}, "no indices= option"),
         ({"sampler": "collapsed"}, "jax_enable_x64"),
         ({"sampler": "nuts"}, "Unknown sampler"),
         ({"effort": -1}, "effort must be"),

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from bqsim_jax.approximate import mixture, propagation, starts
-from bqsim_jax.fitting.padding import of_task, padded_rows, posterior_of
+from bqsim_jax.approximate import mixture, multistart, propagation, search
+from bqsim_jax.fitting.padding import dataset_of, padded_rows, posterior_of
 from bqsim_jax.model import chebyshev, curves
 from bqsim_jax.model.losses import CheckLoss, check_loss
 from bqsim_jax.model.spec import resolve
@@ -44,13 +44,15 @@ def test_the_search_finds_an_index_whose_link_has_no_trend(design, resolution):
     for seed in range(4):
         sample = DESIGNS[design](np.random.default_rng(seed), 200, 0.5)
         posterior = task_of(sample.x, sample.y).posterior(PAPER)
-        best = starts.search(posterior, resolution.searches, 2).direction[0]
+        best = search.search(multistart.sample_of(posterior), count=2, tries=resolution.searches).directions[0]
         assert abs(np.corrcoef(posterior.x @ best, sample.x @ sample.index)[0, 1]) > 0.98
 
 
 def test_rows_of_weight_zero_leave_the_mixture_as_it_was():
     task = simulated(n=150, tau=0.8)
-    plain, padded = (mixture.approximate(posterior_of(PAPER, of_task(task, rows)), SMALL) for rows in (150, 192))
+    plain, padded = (
+        mixture.approximate(posterior_of(PAPER, dataset_of(task).with_rows(rows)), SMALL) for rows in (150, 192)
+    )
     np.testing.assert_allclose(np.exp(padded.log_weights), np.exp(plain.log_weights), atol=0.01)
 
 
@@ -72,7 +74,9 @@ def test_the_interval_holds_every_row_within_the_angle_and_little_more(angle):
     posterior = task_of(rng.lognormal(size=(80, 2)) @ [[1, 0.6], [0, 1]], rng.normal(size=80)).posterior(PAPER)
     turns, back = np.linspace(-angle, angle, 999), np.linalg.inv(np.linalg.cholesky(posterior.index.gram))
     directions = np.c_[np.cos(turns), np.sin(turns)] @ back
-    ratio = mixture._half_width(posterior, back[:1], angle) / np.abs(directions @ posterior.x.T).max()
+    ratio = (
+        mixture._reach(posterior.x, posterior.index.gram, back[:1], angle) / np.abs(directions @ posterior.x.T).max()
+    )
     assert 1 <= ratio < 1.002
 
 
@@ -80,7 +84,9 @@ def test_the_claims_on_a_direction_and_its_mirror_image_sum_to_one():
     found = mixture.approximate(simulated().posterior(PAPER), replace(SMALL, modes=3, norms=4))
     rivals, gram = jax.tree.map(lambda stack: stack[2], found.components), found.posterior.index.gram
     unit = found.posterior.direction(np.r_[0.3, -1, 2, np.zeros(24)])
-    assert sum(np.exp(mixture.log_claims(rivals, sign * unit, gram)).sum() for sign in (1, -1)) == pytest.approx(1)
+    assert sum(
+        np.exp(mixture.log_responsibilities(rivals, sign * unit, gram)).sum() for sign in (1, -1)
+    ) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("node", [1, 8, 17])

@@ -28,6 +28,8 @@ def assert_same(found, path):
         if name == "summary" and path.stem == "default":  # no chain samples this sigma, so it has no diagnostics
             for table in (then, now):
                 table.loc[table["parameter"] == "sigma", ["ess", "rhat"]] = np.nan
+        if name == "summary":  # the two middle draws are equally far from the median, so rounding decides their ranks
+            np.testing.assert_allclose(now["rhat"], then.pop("rhat").astype(float), rtol=2e-3)
         outside = np.zeros(len(then), bool)
         if name in MAY_EXTRAPOLATE:
             outside = then.filter(like="extrapolated").to_numpy()[:, 0] > 0

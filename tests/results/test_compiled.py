@@ -1,8 +1,5 @@
 """Large predictions are compiled and spread over threads. Their numbers are those of small ones."""
 
-from dataclasses import replace
-
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,19 +46,6 @@ def test_the_compiled_mean_is_that_of_all_draws_within_the_interval_and_beyond(w
         left = np.isnan(series.mean(links.values["link"], links._axes, links.values["beta"], x, clamped))
     np.testing.assert_array_equal(left, outside & (not clamped))
     np.testing.assert_allclose(found, links.at(t).mean(axis=0), rtol=1e-8, atol=1e-10)
-
-
-@pytest.mark.parametrize("kind", ["plain", "rough", "clamped", "offset", "monotone"])
-def test_a_link_under_jit_is_the_hosts_or_says_that_it_has_no_room(kind):
-    links, rng = random_links(9, 24, Warp(0.7, 0.9), kind == "clamped"), np.random.default_rng(2)
-    links = links._replace(basis=replace(links.basis, rough=kind == "rough"))
-    if kind in ("offset", "monotone"):
-        links.values[kind] = np.sort(rng.normal(size=(9, 10)))
-    t = np.tile(np.r_[np.linspace(-0.3, 0.3, 30), -2.0, 2.0, 3.0], (9, 1))
-    with jax.enable_x64(True):
-        at = jax.jit(lambda values, t: links._replace(values=values).at(t))
-        np.testing.assert_allclose(at(links.values, t), links.at(t), rtol=1e-3, atol=1e-9)
-        assert np.isnan(at(links.values, t + 5)).any() == (kind not in ("clamped", "monotone"))
 
 
 def test_a_gap_or_no_rows_leave_a_link_as_it_is():

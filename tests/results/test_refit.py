@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bqsim_jax as bq
-from bqsim_jax.results import refit
+from bqsim_jax.results import refit, resampling
 
 
 @pytest.fixture
@@ -13,9 +13,9 @@ def batches(monkeypatch):
     """The lists of tasks that reach the sampler, which still runs them."""
     seen, sample = [], refit.sample
 
-    def spy(tasks, settings, progress):
+    def spy(tasks, settings):
         seen.append(tasks)
-        return sample(tasks, settings, progress=progress)
+        return sample(tasks, settings)
 
     monkeypatch.setattr(refit, "sample", spy)
     return seen
@@ -28,11 +28,11 @@ def with_settings(fit, **changes):
 @pytest.mark.parametrize("seed", range(5))
 def test_folds_keep_groups_whole_and_balance_weight(clustered_fit, trial_fit, seed):
     record = clustered_fit._record
-    fold = refit.assign_folds(record, 4, seed)
+    fold = resampling.assign_folds(record, 4, seed)
     assert (pd.Series(fold).groupby(record.design.groups).nunique() == 1).all()
     assert np.ptp(np.bincount(fold, record.weights)) <= np.bincount(record.design.groups, record.weights).max()
-    assert sorted(np.bincount(refit.assign_folds(trial_fit._record, 4, seed))) == [37, 37, 38, 38]
-    assert not np.array_equal(fold, refit.assign_folds(record, 4, seed + 1))
+    assert sorted(np.bincount(resampling.assign_folds(trial_fit._record, 4, seed))) == [37, 37, 38, 38]
+    assert not np.array_equal(fold, resampling.assign_folds(record, 4, seed + 1))
 
 
 def test_cross_validation_is_one_batch_and_measures_held_out_loss(clustered_fit, trial, batches):
@@ -52,12 +52,13 @@ def test_cross_validation_is_one_batch_and_measures_held_out_loss(clustered_fit,
 
 def test_the_bootstrap_resamples_whole_groups(clustered_fit):
     groups = clustered_fit._record.design.groups
-    first, second = refit.resamples(clustered_fit._record, 2, seed=0)
-    for copy in range(30):
-        rows = first.rows[first.groups == copy]
-        np.testing.assert_array_equal(rows, np.flatnonzero(groups == groups[rows[0]]))
-    assert len(set(groups[first.rows])) < 30
-    assert not np.array_equal(first.rows, second.rows)
+    first, second = resampling.resamples(clustered_fit._record, 2, seed=0)
+    counts = pd.Series(first.counts).groupby(groups)
+    assert (counts.nunique() == 1).all() and counts.first().sum() == 30 and (counts.first() == 0).any()
+    assert not np.array_equal(first.counts, second.counts)
+    design, _ = refit.restrict(clustered_fit._record, first.counts)
+    weights = (clustered_fit._record.weights * first.counts)[first.counts > 0]
+    np.testing.assert_allclose(design.weights, weights / weights.mean())
 
 
 @pytest.mark.filterwarnings("ignore::bqsim_jax.FitWarning")
@@ -76,12 +77,12 @@ def test_bootstrap_estimates_take_the_fits_sign_whatever_the_batch_size(clustere
 
 def test_a_term_that_is_constant_in_a_resample_is_left_out(clustered_fit):
     record = clustered_fit._record
-    rows = np.flatnonzero(record.design.z[:, 0] == 0)
-    design, kept = refit.restrict(record, refit.Subset(rows, None, (0,)))
+    counts = 1 * (record.design.z[:, 0] == 0)
+    design, kept = refit.restrict(record, counts)
     assert design.linear_terms == ("site[south]",)
     assert list(kept) == [True, True, True, False, True]
     with pytest.raises(bq.InputError, match="Too little variation"):
-        refit.restrict(record, refit.Subset(rows[:4], None, (0,)))
+        refit.restrict(record, counts * (counts.cumsum() <= 4))
 
 
 def test_bad_counts_are_refused(clustered_fit):

@@ -1,8 +1,5 @@
-"""What a CPU can show of the accelerator path: the lowered program, the traffic, and the choice of a device."""
+"""What a CPU can show of the accelerator path: the traffic, and the choice of a device."""
 
-import re
-from dataclasses import replace
-from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -12,10 +9,9 @@ from jax.extend.core import jaxprs_in_params
 
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.run import sample
-from bqsim_jax.runtime import machine, programs
+from bqsim_jax.runtime import machine, programs, threads
 from bqsim_jax.runtime.jobs import Program, Run
 from bqsim_jax.runtime.run import run_jobs
-from bqsim_jax.samplers.split_hmc.chains import Chains
 from tests.runtime.test_run import PAPER
 from tests.tasks import simulated
 
@@ -27,60 +23,26 @@ def primitives(jaxpr):
             yield from primitives(inner)
 
 
-def wide_run(n=40, modes=1, dtype="float64"):
-    found, rngs = simulated(n=n).approximated(replace(PAPER, largest_basis=24))[0], [np.random.default_rng(0)]
-    found = found._replace(gaussians=found.gaussians[:1] * modes)
-    return next(Chains(found, replace(PAPER, dtype=dtype), rngs).advance(1)).wide
-
-
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_the_program_for_cuda_keeps_full_precision_and_never_calls_the_host(dtype):
-    def batch(tree, *leading):
-        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (*leading, *np.shape(leaf))), tree)
-
-    run = wide_run(dtype=dtype)
-    shared = jax.tree.map(lambda _: None, run.shared), batch(run.shared, 3)
-    with jax.enable_x64(True):
-        export = jax.export.export(jax.jit(partial(programs.over_lanes, run.program)), platforms=["cuda"])
-        exported = export(*shared, batch(run.states[0], 3, 2), batch(run.noise(0, 0), 3, 2, 10), np.ones(3, np.int32))
-    assert exported.out_avals[-1].shape[:4] == (3, 2, 10, run.length)
-    text = exported.mlir_module()
-    assert "callback" not in text and "lapack" not in text
-    single = re.findall(r"stablehlo\.dot_general.*f32>", text)
-    assert single and all("HIGHEST, HIGHEST" in product for product in single)
-
-
-@pytest.mark.parametrize("n, modes", [(40, 1), (3000, 2)])
-def test_no_loop_within_a_sweep_has_a_length_that_depends_on_the_data(n, modes):
-    run = wide_run(n, modes)
-    with jax.enable_x64(True):
-        found = list(primitives(jax.make_jaxpr(run.program)(run.shared, run.states[0], run.noise(0, 0)).jaxpr))
-    assert "scan" in found and "while" not in found
-
-
 def add(shared, state, noise):
     state = state + shared["table"][0] * shared["own"] + noise
     return state, state[None]
 
 
-def test_runs_of_unlike_lengths_share_calls_and_one_copy_of_a_constant(monkeypatch):
-    table, uploads, calls = np.full(10_000, 2.0), [], []
+def test_the_program_for_an_accelerator_gives_the_same_and_a_constant_is_put_there_once(monkeypatch):
+    table, uploads = np.full(10_000, 2.0), []
     table.flags.writeable = False
 
     def job(own, blocks):
         shared, states = {"table": table, "own": np.float64(own)}, [np.zeros(1), np.ones(1)]
-        run = Run(Program(add), shared, states, lambda chain, block: np.float64(chain * block), blocks, 1, 2, at_once=5)
-        return (yield run)
+        return (yield Run(Program(add), shared, states, lambda chain, block: np.float64(chain * block), blocks, 1, 2))
 
-    threaded, put, compiled = run_jobs([job(k, 3 + 3 * k) for k in range(4)]), jax.device_put, programs.for_batch
-    monkeypatch.setenv("BQSIM_BATCH", "vmap")
+    on_cpu, put = run_jobs([job(k, 3 + 3 * k) for k in range(4)]), jax.device_put
+    monkeypatch.setattr(threads, "_compiled", lambda run, *rest: programs.for_accelerator(run.program, *rest))
     monkeypatch.setattr(jax, "device_put", lambda tree, *to: uploads.extend(jax.tree.leaves(tree)) or put(tree, *to))
-    monkeypatch.setattr(programs, "for_batch", lambda *arguments: calls.append(1) or compiled(*arguments))
-    for ours, theirs in zip(run_jobs([job(k, 3 + 3 * k) for k in range(4)]), threaded, strict=True):
+    for ours, theirs in zip(run_jobs([job(k, 3 + 3 * k) for k in range(4)]), on_cpu, strict=True):
         np.testing.assert_array_equal(ours.trace, theirs.trace)
         np.testing.assert_array_equal(ours.states, theirs.states)
-    assert len(calls) == 3
-    assert table.nbytes < sum(leaf.nbytes for leaf in uploads) < 1.1 * table.nbytes
+    assert sum(leaf is table for leaf in uploads) == 1
 
 
 @pytest.mark.parametrize(

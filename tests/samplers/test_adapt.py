@@ -25,13 +25,13 @@ def warmed(tau):
 
 def test_the_gaussian_is_centred_on_the_draws_at_an_extreme_tau(monkeypatch):
     chains, trace = warmed(0.99)
-    posterior = chains.found.posterior
+    posterior = chains.fit.posterior
     draws, level = columns(posterior).split(np.concatenate(trace)), posterior.blocks["coefficients"][0, "link"].start
 
     def miss():
         """In posterior sds of the link's level."""
-        near = setup.tune(chains.setup, adapt.refit(chains.found, draws, False)).components
-        at = whiten(posterior, Quadratic(near.precision[0], near.pull[0]), draws["hyper"])
+        near = setup.tune(chains.setup, adapt.refit(chains.fit, draws, False)).components
+        at = whiten(posterior, Quadratic(near.precision[0], near.potential[0]), draws["hyper"])
         centres, levels = (at.centre[:, None] @ at.to_latent @ at.factor.mT)[:, 0], draws["coefficients"][:, level]
         return abs(centres[:, level].mean() - levels.mean()) / levels.std()
 
@@ -43,11 +43,11 @@ def test_the_gaussian_is_centred_on_the_draws_at_an_extreme_tau(monkeypatch):
 @pytest.mark.parametrize("stuck", [False, True])
 def test_chains_that_keep_to_different_norms_get_strata_of_one_direction(stuck):
     chains, trace = warmed(0.5)
-    posterior = chains.found.posterior
+    posterior = chains.fit.posterior
     log_norm = trace[..., columns(posterior)["hyper"].start]
     log_norm[0] -= 3 * stuck
     chains.refit(trace)
-    norms = np.array([each.hyper_mean[0] for each in chains.found.gaussians])
+    norms = np.array([each.hyper_mean[0] for each in chains.fit.gaussians])
     assert len(norms) == (4 if stuck else 1)
     assert np.abs(norms - log_norm[0].mean()).min() < 0.3
     assert np.ptp(chains.setup.directions, axis=0).max() < 1e-12

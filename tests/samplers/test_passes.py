@@ -30,7 +30,7 @@ def chains_for(n, model, terms=0, warp=None):
 @pytest.mark.parametrize(("n", "warp"), [(90, Warp(0.5, 0.9)), (2500, None)], ids=["one chunk, warped", "three chunks"])
 def test_the_loss_is_the_sum_over_rows_and_the_force_is_its_gradient(n, warp):
     chains = chains_for(n, Model(), terms=2, warp=warp)
-    posterior, at = chains.found.posterior, 1.1 * chains.found.gaussians[0].mean
+    posterior, at = chains.fit.posterior, 1.1 * chains.fit.gaussians[0].mean
     with jax.enable_x64(True):
         setup = jax.device_put(chains.setup)
         value, gradient = jax.device_get([jax.jit(f)(setup, at) for f in (total_loss, jax.jacfwd(total_loss, 1))])
@@ -62,7 +62,7 @@ def test_skipping_the_unseen_terms_still_whitens_the_gaussian():
     whitened = axes.T @ chains.setup.components.precision[0] @ axes + prior
     assert 4 < seen < 20
     np.testing.assert_allclose(whitened, np.eye(len(whitened)), atol=0.05)
-    np.testing.assert_allclose(np.linalg.solve(whitened, chains.setup.components.pull[0] @ axes), centre, atol=0.1)
+    np.testing.assert_allclose(np.linalg.solve(whitened, chains.setup.components.potential[0] @ axes), centre, atol=0.1)
 
 
 @pytest.mark.skipif(jax.__version_info__[:2] not in fusion.TESTED_VERSIONS, reason="this JAX is not asked to fuse")

@@ -83,7 +83,7 @@ def test_warm_up_grows_a_basis_that_was_chosen_too_small():
     found = task.approximated(replace(PAPER, largest_basis=24))[0]
     chains = Chains(found, PAPER, [np.random.default_rng(0)])
     run_jobs([warm_up(chains, 200)])
-    assert found.posterior.index.basis.size == 24 < chains.found.posterior.index.basis.size
+    assert found.posterior.index.basis.size == 24 < chains.fit.posterior.index.basis.size
 
 
 def test_pure_noise_has_no_direction_and_a_signal_has_one():

@@ -34,11 +34,11 @@ def make_components(gram, q, count, strata=False):
         rows = 0.5 * rng.normal(size=(3, p + SIZE + q))
         precision = rows.T @ rows + np.pad((2 + slot) * gram, (0, SIZE + q))
         mean = np.r_[direction, np.zeros(SIZE + q)]
-        pull = precision @ mean + 0.2 * rng.normal(size=len(precision))
+        potential = precision @ mean + 0.2 * rng.normal(size=len(precision))
         root = (1 + 0.2 * slot) * np.array([[0.25 if strata else 0.7, 0], [0.1, 0.4]])
         centre = np.array([-1.5 + 0.5 * slot, -0.1]) if strata else np.array([-0.7, -0.1]) + 0.1 * slot
         hyper = centre, root, np.linalg.inv(root), np.log(np.linalg.det(root))
-        found.append(Component(mean, precision, pull, *hyper, 0.5, 1.5, float(slot < count)))
+        found.append(Component(mean, precision, potential, *hyper, 0.5, 1.5, float(slot < count)))
     return Component(*map(np.array, zip(*found, strict=True)))
 
 
@@ -211,14 +211,6 @@ def test_a_whitening_that_is_kept_between_sweeps_is_the_one_that_would_be_made_a
 def test_the_calibrated_model_with_several_components():
     problem = geweke.problem("horseshoe", p=3, calibrated=True, **geweke.EVERYTHING)
     joint_test(problem, components=3).check("beta", "gamma", "eta", "theta", "lam", "local")
-
-
-@slow
-def test_the_sweep_of_a_batch_whose_loops_have_fixed_lengths():
-    def fixed(setup, state, noise):  # trajectories would take 4 to 6 steps, so some are cut and some turns idle
-        return whole_sweep(setup._replace(fixed_steps=5, repeats=2), state, noise)
-
-    joint_test(geweke.problem(p=3), fixed, components=3, fused=False).check(*ALL)
 
 
 @slow

@@ -82,7 +82,7 @@ def test_two_equal_modes_share_the_draws():
     rng = np.random.default_rng(0)
     x, noise = rng.uniform(-1, 1, (200, 2)), 0.1 * rng.normal(size=200)
     x = np.r_[x, x[:, ::-1]]  # the posterior is symmetric in the two predictors
-    draws = variational(task_of(x, np.cos(4 * x).sum(axis=1) + np.tile(noise, 2)), bq.Model(calibrated=False))
+    draws = variational(task_of(x, np.tile(np.cos(4 * x[:200, 0]) + noise, 2)), bq.Model(calibrated=False))
     assert "modes" in codes(draws)
     np.testing.assert_allclose([mode["weight"] for mode in draws.info["modes"]], 0.5, atol=0.1)
 
@@ -103,7 +103,11 @@ def test_the_check_passes_a_good_gaussian_and_catches_a_moved_one(monkeypatch):
     def moved(posterior, start):
         fitted = improve(posterior, start)
         shift = 1.5 * fitted.gaussian.covariance[0] / fitted.gaussian.covariance[0, 0] ** 0.5
-        return fitted._replace(held=fitted.held._replace(pull=fitted.held.pull + fitted.held.precision @ shift))
+        return fitted._replace(
+            penalised=fitted.penalised._replace(
+                potential=fitted.penalised.potential + fitted.penalised.precision @ shift
+            )
+        )
 
     monkeypatch.setattr(driver, "improve", moved)
     bad = variational(task)

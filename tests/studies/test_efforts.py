@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import bqsim_jax as bq
-from bqsim_jax.fitting import batch
+from bqsim_jax.fitting import batch, fitted
 from bqsim_jax.fitting.run import sample
 from bqsim_jax.model.spec import resolve
 from bqsim_jax.runtime import mapping
@@ -62,9 +62,9 @@ def test_walkers_that_never_mix_hand_over_to_the_long_chains(monkeypatch, small)
 
     on_cpu, options = batch.on_cpu, small | {"tau": 0.5, "replicates": 1}
     monkeypatch.setattr(batch, "on_cpu", unmixed)
-    monkeypatch.setattr(batch, "may_lengthen", lambda _: True)
+    monkeypatch.setattr(fitted, "may_lengthen", lambda _: True)
     kept = bq.study("example1", **options).replicates()  # too few draws for the long chains to converge either
-    monkeypatch.setattr(batch, "sample", lambda tasks, settings: sample(tasks, replace(settings, draws=None)))
+    monkeypatch.setattr(fitted, "sample", lambda tasks, settings: sample(tasks, replace(settings, draws=None)))
     handed = bq.study("example1", **options).replicates()
     assert not kept["converged"].any() and (kept["effort"] == 0).all()
     assert handed["converged"].all() and handed["effort"].isna().all() and (handed["sweeps"] > 200).all()

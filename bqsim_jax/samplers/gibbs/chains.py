@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from bqsim_jax.approximate.gaussian import Approximation
-from bqsim_jax.model.arrays import Blocks, Named
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Blocks, Named
 from bqsim_jax.runtime.jobs import Job, Program, Run
 from bqsim_jax.samplers.gibbs import adapt
 from bqsim_jax.samplers.gibbs.state import DenseState
@@ -64,14 +64,14 @@ class DenseChains:
     """States and random streams."""
 
     def __init__(
-        self, found: Approximation, collapsed: bool, rngs: list[np.random.Generator], starts: Any = None
+        self, fit: Approximation, collapsed: bool, rngs: list[np.random.Generator], starts: Any = None
     ) -> None:
-        self.posterior, self.rngs, self.sweeps = found.posterior.with_index(basis=None), rngs, 0
+        self.posterior, self.rngs, self.sweeps = fit.posterior.with_index(basis=None), rngs, 0
         self.program = Program(block, (collapsed,))
         self.length = int(np.clip(BLOCK_WORK // len(self.posterior.table) ** 3, 1, LONGEST_BLOCK))
-        norms = [np.exp(found.posterior.named(hyper=each.hyper_mean)[0]["log_norm"]) for each in found.gaussians]
+        norms = [np.exp(fit.posterior.named(hyper=each.hyper_mean)[0]["log_norm"]) for each in fit.gaussians]
         self.states: list[Any] = [
-            norms[k % len(norms)] * v for k, v in enumerate(starting_directions(found, rngs, starts))
+            norms[k % len(norms)] * v for k, v in enumerate(starting_directions(fit, rngs, starts))
         ]
 
     def warm_up(self, sweeps: int) -> Job[None]:

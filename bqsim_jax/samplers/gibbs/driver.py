@@ -30,19 +30,19 @@ def require_memory(n: int, settings: Settings) -> None:
 
 
 def run(
-    found: Approximation, settings: Settings, rngs: list[np.random.Generator], starts: np.ndarray | None
+    fit: Approximation, settings: Settings, rngs: list[np.random.Generator], starts: np.ndarray | None
 ) -> Job[Output]:
     """Sample one posterior, with a chain for each random stream."""
     collapsed = settings.sampler == "collapsed"
-    chains = DenseChains(found, collapsed, rngs, starts)
+    chains = DenseChains(fit, collapsed, rngs, starts)
     yield from chains.warm_up(settings.warmup_sweeps)
 
-    posterior, count, thin = chains.posterior, settings.kept_draws(len(found.posterior.table)), 1
+    posterior, count, thin = chains.posterior, settings.kept_draws(len(fit.posterior.table)), 1
     trace, (rng,) = (yield from chains.advance(count)), rngs[0].spawn(1)
     while True:
         values, stats = chains.read(trace)
         series, stats["kernel_error"] = draw_series(posterior, values, values.pop("eta"), (not collapsed) * NUGGET, rng)
-        labels = np.broadcast_to(np.arange(len(rngs))[:, None] % len(found.gaussians), trace.shape[:2])
+        labels = np.broadcast_to(np.arange(len(rngs))[:, None] % len(fit.gaussians), trace.shape[:2])
         values, stats["mode"] = align(values | series, posterior.index.gram, labels)
         verdict = judge(posterior, values, settings.brief)
         if verdict.ends(settings) or 2 * thin > settings.budget * (1 if collapsed else UNCOLLAPSED_BUDGET):

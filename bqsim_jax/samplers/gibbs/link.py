@@ -97,10 +97,10 @@ def draw_eta(key: Array, now: Factored, seen: Observation, posterior: Posterior,
     if nugget:
         signal += nugget**0.5 * white[k + n :]
     error = jnp.sqrt(seen.noise) * white[k : k + n]
-    pull = cho_solve((now.factor, True), seen.values - signal - error)
+    potential = cho_solve((now.factor, True), seen.values - signal - error)
     # Moving the error, whose covariance is diagonal, is cheaper than moving the signal. They add up to the values.
-    signal = seen.values - (error + seen.noise * pull)
-    theta = dense.linear_sd(posterior) * (white[:q] + pull @ features[:, :q])
+    signal = seen.values - (error + seen.noise * potential)
+    theta = dense.linear_sd(posterior) * (white[:q] + potential @ features[:, :q])
     return state._replace(eta=signal - seen.z @ theta, theta=theta)
 
 

@@ -3,10 +3,10 @@
 import jax
 from jax import Array, lax
 
-from bqsim_jax.model.arrays import Named
 from bqsim_jax.model.constants import NUGGET
-from bqsim_jax.model.linalg import unbatched_on_cpu
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Named
+from bqsim_jax.numerics.linalg import unbatched_on_cpu
 from bqsim_jax.samplers.gibbs import chains
 from bqsim_jax.samplers.gibbs.series import whole_link
 from bqsim_jax.samplers.plans import Lengths, Plan
@@ -21,18 +21,20 @@ def run(key: Array, posterior: Posterior, starts: Array, plan: Plan, lengths: Le
 
     @unbatched_on_cpu
     def chain(key: Array, beta: Array, posterior: Posterior, traced: Lengths) -> Named:
-        own = Lengths(*(fixed if length is None else length for fixed, length in zip(lengths, traced, strict=True)))
+        in_effect = Lengths(
+            *(fixed if length is None else length for fixed, length in zip(lengths, traced, strict=True))
+        )
         sweep_key, link_key = jax.random.split(key)
 
         def advance(number: Array, chain: chains.Chain) -> tuple[chains.Chain, Array]:
-            key, adapting = jax.random.fold_in(sweep_key, number), number < own.warmup
+            key, adapting = jax.random.fold_in(sweep_key, number), number < in_effect.warmup
             return chains.advance(posterior, key, chain, adapting, collapsed)
 
         def extend(each: tuple[Array, Named]) -> Named:
             key, draw = each
             return whole_link(posterior, key, draw["beta"], draw["gamma"], draw["eta"], (not collapsed) * NUGGET)
 
-        trace = record(advance, chains.first_chain(posterior, beta), plan.kept, own)[1]
+        trace = record(advance, chains.first_chain(posterior, beta), plan.kept, in_effect)[1]
         draws = chains.columns(posterior).split(trace)
         return draws | lax.map(extend, (jax.random.split(link_key, plan.kept), draws))
 

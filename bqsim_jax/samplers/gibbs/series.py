@@ -7,9 +7,9 @@ conditional. A draw of them is a draw from the GP's conditional, at a cost linea
 import numpy as np
 
 from bqsim_jax.model import chebyshev
-from bqsim_jax.model.arrays import Array, Named, namespace
 from bqsim_jax.model.curves import REACH
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Array, Named, namespace
 
 # Bumps this far apart, reaching this far past the data, give the GP's covariance to 1e-8.
 BUMP_STEP, BUMP_MARGIN = 0.35, 2.3
@@ -40,15 +40,15 @@ def _bumps(t: Array, width: float) -> Array:
     return BUMP_HEIGHT * namespace(t).exp(-2 * (t[..., None, :] - _grid(width)[:, None]) ** 2)
 
 
-def _heights(known: Array, eta: Array, noise: Array, normal: Array) -> Array:
+def _heights(features: Array, eta: Array, noise: Array, normal: Array) -> Array:
     """Draw standard normal heights, given that `heights @ known` is eta but for noise. Arrays may be led by the draw.
 
     Least squares on perturbed data and a perturbed prior is such a draw. `normal` holds both perturbations.
     """
-    xp, noise, (size, n) = namespace(known), noise[..., None, None], known.shape[-2:]
+    xp, noise, (size, n) = namespace(features), noise[..., None, None], features.shape[-2:]
     perturbed = eta[..., None] + noise**0.5 * normal[..., :n, None]
-    pull = known @ perturbed + noise * normal[..., n:, None]
-    return xp.linalg.solve(known @ known.mT + noise * np.eye(size), pull)[..., 0]
+    potential = features @ perturbed + noise * normal[..., n:, None]
+    return xp.linalg.solve(features @ features.mT + noise * np.eye(size), potential)[..., 0]
 
 
 def whole_link(posterior: Posterior, key: Array, beta: Array, gamma: Array, eta: Array, nugget: float) -> Named:
@@ -58,9 +58,9 @@ def whole_link(posterior: Posterior, key: Array, beta: Array, gamma: Array, eta:
     xp, index, sd = namespace(beta), posterior.x @ beta, gamma**0.5
     reach, (nodes, project) = abs(index).max() + REACH, chebyshev.projection(FIXED_TERMS)
     trend = posterior.index.mean_sds[1] / (index.std(ddof=1) * sd)
-    known = xp.vstack([_bumps(index, FIXED_WIDEST), trend * index])
-    normal = jax.random.normal(key, (sum(known.shape),), eta.dtype)
-    heights = _heights(known, eta / sd, nugget / gamma + JITTER, normal)
+    features = xp.vstack([_bumps(index, FIXED_WIDEST), trend * index])
+    normal = jax.random.normal(key, (sum(features.shape),), eta.dtype)
+    heights = _heights(features, eta / sd, nugget / gamma + JITTER, normal)
     at_nodes = heights[:-1] @ _bumps(reach * nodes, FIXED_WIDEST)
     link = project @ at_nodes
     error = xp.where(reach > FIXED_WIDEST, 1, abs(at_nodes - link @ chebyshev.basis(nodes, FIXED_TERMS)).max())

@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 
 from bqsim_jax.approximate.mixture import Mixture, approximate
-from bqsim_jax.model.arrays import Blocks, Named
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Blocks, Named
 from bqsim_jax.runtime.jobs import Job, Program, Run
 from bqsim_jax.runtime.settings import pure_settings
 from bqsim_jax.samplers import convergence
@@ -48,8 +48,8 @@ def _sample(mixture: Mixture, plan: Plan, lengths: Lengths, dtype: str, rng: np.
     """The trace's columns, led by (walker, draw). Any number of draws takes the same program."""
 
     def noise(_: int, number: int) -> tuple[np.ndarray, Lengths]:
-        own = lengths._replace(warmup=0) if number else lengths
-        return rng.integers(2**32, size=2, dtype=np.uint32), Lengths(*np.array(own, np.int64))
+        of_block = lengths._replace(warmup=0) if number else lengths
+        return rng.integers(2**32, size=2, dtype=np.uint32), Lengths(*np.array(of_block, np.int64))
 
     first = population.start(Target(mixture, mixture.log_proposal, mixture.posterior, mixture.posterior), plan.walkers)
     _, trace = yield Run(Program(block, (dtype,)), mixture, [first], noise, -(-plan.kept // BLOCK), BLOCK)
@@ -74,7 +74,9 @@ def run(posterior: Posterior, padded: Posterior, settings: Settings, rng: np.ran
         if problems & OF_RESOLUTION:
             return None
         chains = {name: plan.as_chains(column) for name, column in columns.items()}
-        stats = {name: chains[name] for name in STATS} | {"kernel_error": verdict.kernel_error(SMALL, chains["node"])}
+        stats = {name: chains[name] for name in STATS} | {
+            "kernel_error": verdict.kernel_error(mixture, SMALL, chains["node"])
+        }
         values = {name: chains[name] for name in (*SCALARS, "beta", "link", "theta")}
         values, stats["mode"] = align(values, posterior.index.gram, chains["mode"])
         standard = convergence.judge(posterior, values)

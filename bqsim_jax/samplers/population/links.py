@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bqsim_jax.approximate.mixture import Mixture, Resolution
-from bqsim_jax.model.arrays import Named, fresh
 from bqsim_jax.model.curves import REACH, Curves, continuation
+from bqsim_jax.numerics.arrays import Named, fresh
 
 
 def _series(key: Array, mixture: Mixture, resolution: Resolution, values: Named) -> Array:

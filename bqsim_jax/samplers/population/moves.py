@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logit
 
-from bqsim_jax.model.arrays import namespace
+from bqsim_jax.numerics.arrays import namespace
 from bqsim_jax.samplers.metropolis import choose, metropolis
 from bqsim_jax.samplers.population.walker import Target, Walker, frame_of, locate, log_prior, place
 
@@ -87,7 +87,7 @@ def trajectory(step: Array, steps: Array | int, target: Target, walker: Walker, 
     The standard normal part of the motion is a rotation, which is followed exactly. The rest of the force acts between
     rotations, and need not be exact: under any force, a step is reversible and keeps volume.
     """
-    frame, own = frame_of(target, walker.label, walker.position), target.coordinates["deviates"]
+    frame, deviates = frame_of(target, walker.label, walker.position), target.coordinates["deviates"]
     sigma, rotation = frame.component.sigma, frame.component.rotation
     step *= jnp.interp(noise.uniform[1], np.array(STEP_QUANTILES), np.array(STEP_SHARES)) * frame.component.step_scale
     blur = (FORCE_BLUR * step * frame.component.fitted_sd).astype(jnp.float32) ** 2
@@ -106,9 +106,9 @@ def trajectory(step: Array, steps: Array | int, target: Target, walker: Walker, 
         z, momentum = rotate(*phase)
         return rotate(z, momentum + step * (force(z) + z))
 
-    z, momentum = lax.fori_loop(0, steps, leapfrog, (walker.position[own] @ rotation, noise.normal))
+    z, momentum = lax.fori_loop(0, steps, leapfrog, (walker.position[deviates] @ rotation, noise.normal))
     kinetic = 0.5 * (noise.normal - momentum) @ (noise.normal + momentum)
-    return Proposal(walker.label, walker.position.at[own].set(rotation @ z), kinetic)
+    return Proposal(walker.label, walker.position.at[deviates].set(rotation @ z), kinetic)
 
 
 def draw_local(target: Target, walker: Walker, noise: Noise) -> Proposal:

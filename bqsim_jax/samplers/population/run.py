@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from bqsim_jax.approximate.mixture import Resolution
-from bqsim_jax.model.arrays import Named, in_batches, namespace
+from bqsim_jax.numerics.arrays import Named, namespace
+from bqsim_jax.numerics.control import in_batches
 from bqsim_jax.samplers.metropolis import acceptance
 from bqsim_jax.samplers.plans import SUPERCHAINS, Lengths
 from bqsim_jax.samplers.population.moves import DIVERGENCE, Noise, accept, draw_noise, moves, pick_label

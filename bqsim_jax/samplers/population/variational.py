@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logit
 
-from bqsim_jax.model.arrays import in_batches
+from bqsim_jax.numerics.control import in_batches
 from bqsim_jax.samplers.population.moves import Noise, draw_noise, log_logistic, pick_label
 from bqsim_jax.samplers.population.walker import Target, Walker, locate
 

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bqsim_jax.approximate.domain import allowed_kernel_error
 from bqsim_jax.approximate.mixture import Mixture, Resolution
-from bqsim_jax.approximate.search import SAME_COSINE
+from bqsim_jax.approximate.search import RIVAL_GAP, SAME_COSINE
 from bqsim_jax.model import chebyshev
-from bqsim_jax.model.arrays import Array, Named, namespace
-from bqsim_jax.model.constants import KERNEL_TOLERANCE, LEAST_NODE_SD, OMITTED_SDS, OUTSIDE_TOLERANCE, TOP_NODE_SHARE
+from bqsim_jax.model.constants import LEAST_NODE_SD, OUTSIDE_TOLERANCE, TOP_NODE_SHARE
+from bqsim_jax.numerics.arrays import Array, Named, namespace
 from bqsim_jax.samplers.convergence import SMALLEST_ESS
 from bqsim_jax.samplers.modes import aligned_index
 from bqsim_jax.samplers.plans import SUPERCHAINS, Plan, Problem
@@ -17,7 +18,6 @@ LARGEST_NESTED_RHAT = 1.02  # the superchains' means then have an sd of at most 
 LARGEST_SD_ERROR = 0.055  # the Monte Carlo error of an estimate's sd, relative to it. A rare mode makes it large
 # The norm and sigma need not be known as well as the estimates, but walkers that cannot move them miss parts of those.
 HYPER_ESS, HYPER_RHAT = 100, 1.08
-RIVAL_GAP = 14.0  # a direction is a rival while its rough log likelihood trails the best's by less
 FLOOR = 1e-12  # added to variances, so that a constant counts as mixed
 
 
@@ -48,17 +48,18 @@ def have_mixed(estimates: Mixing, hyperparameters: Mixing) -> Array:
     return (precise & (estimates.rhat <= LARGEST_NESTED_RHAT)).all() & moving.all()
 
 
-def kernel_error(resolution: Resolution, node: Array) -> Array:
+def kernel_error(mixture: Mixture, resolution: Resolution, node: Array) -> Array:
     """The bound on the kernel's error at each draw."""
-    return namespace(node).asarray(chebyshev.kernel_error(resolution.half_widths, resolution.terms))[node]
+    errors = chebyshev.kernel_error(resolution.half_widths, resolution.terms, mixture.posterior.index.basis.rough)
+    return namespace(node).asarray(errors)[node]
 
 
 def _has_rival(mixture: Mixture, directions: Array) -> Array:
     """Whether the best direction without a component fits nearly as well as any, and lies beyond the draws."""
     xp, starts, gram = namespace(directions), mixture.starts, mixture.posterior.index.gram
-    to_best, to_rival = abs(starts.direction[np.array([0, -1])] @ gram @ directions.T)
+    to_best, to_rival = abs(starts.directions[np.array([0, -1])] @ gram @ directions.T)
     apart = to_rival.max() < xp.minimum(SAME_COSINE, to_best.min())
-    return apart & (mixture.posterior.rows * xp.log(starts.loss[-1] / starts.loss[0]) < RIVAL_GAP)
+    return apart & (starts.log_likelihoods[0] - starts.log_likelihoods[-1] < RIVAL_GAP)
 
 
 def shortfalls(mixture: Mixture, resolution: Resolution, values: Named) -> Array:
@@ -66,17 +67,18 @@ def shortfalls(mixture: Mixture, resolution: Resolution, values: Named) -> Array
     xp, posterior, node = namespace(values["node"]), mixture.posterior, values["node"]
     directions = values["beta"] / values["norm"][..., None]
     fitted_sd = mixture.components.fitted_sd[node, values["mode"]]
-    allowed = xp.minimum(KERNEL_TOLERANCE, 2 * OMITTED_SDS * fitted_sd / values["gamma"] ** 0.5)
-    too_rough = (kernel_error(resolution, node) / allowed).mean() > 1
+    basis = posterior.index.basis
+    allowed = allowed_kernel_error(basis, fitted_sd**2 / values["gamma"], fitted_sd**2 / values["gamma"])
+    too_rough = (kernel_error(mixture, resolution, node) / allowed).mean() > 1
     cut_off = (node == resolution.norms - 1).mean() > TOP_NODE_SHARE
-    places = directions[:, -1].astype(np.float32) @ posterior.features[0].astype(np.float32)
-    found = {
+    places = basis.place(directions[:, -1].astype(np.float32) @ posterior.features[0].astype(np.float32))
+    is_present = {
         Problem.ROUGH_LINK: too_rough | cut_off,
         Problem.SHORT_INTERVAL: xp.maximum(abs(places) - 1, 0).mean() > OUTSIDE_TOLERANCE,
         Problem.COARSE_GRID: (node.std() < LEAST_NODE_SD) & ~cut_off,
         Problem.RIVAL_MODE: _has_rival(mixture, directions.reshape(node.size, -1)),
     }
-    return sum(problem.where(present) for problem, present in found.items())
+    return sum(problem.where(present) for problem, present in is_present.items())
 
 
 def estimates(values: Named) -> Array:
@@ -88,6 +90,10 @@ def judge(mixture: Mixture, plan: Plan, values: Named) -> tuple[Array, Mixing]:
     """The `Problem`s of values that are led by (walker, draw), and how well the `estimates` have mixed."""
     xp = namespace(values["beta"])
     watched = mixing(xp.dstack([estimates(values), xp.log(values["norm"]), xp.log(values["sigma"])]))
-    own, hyperparameters = (Mixing(*(part[which] for part in watched)) for which in (np.s_[:-2], np.s_[-2:]))
-    own = own._replace(ess=own.ess * plan.chains * plan.draws / values["norm"].size)  # of the draws that are reported
-    return shortfalls(mixture, plan.resolution, values) | Problem.MIXING.where(~have_mixed(own, hyperparameters)), own
+    of_estimates, hyperparameters = (Mixing(*(part[which] for part in watched)) for which in (np.s_[:-2], np.s_[-2:]))
+    of_estimates = of_estimates._replace(
+        ess=of_estimates.ess * plan.chains * plan.draws / values["norm"].size
+    )  # of the draws that are reported
+    return shortfalls(mixture, plan.resolution, values) | Problem.MIXING.where(
+        ~have_mixed(of_estimates, hyperparameters)
+    ), of_estimates

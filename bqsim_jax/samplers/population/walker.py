@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bqsim_jax.approximate.mixture import Component, Mixture, Resolution, given_gamma, log_claims
-from bqsim_jax.model.arrays import Blocks, Named
+from bqsim_jax.approximate.mixture import Component, Mixture, Resolution, given_gamma, log_responsibilities
 from bqsim_jax.model.posterior import Posterior
-from bqsim_jax.model.priors import InverseGamma
+from bqsim_jax.numerics.arrays import Blocks, Named
 
 CELLS_A_ROW = 20  # beside one for each column
 LOGISTIC_SCALE = 0.6  # of a logistic law that is a little wider than a standard normal one
@@ -23,6 +22,7 @@ class Target(NamedTuple):
     log_proposal: Array  # the chance with which a jump proposes each label
     rows: Posterior  # in the precision in which a density passes over the rows
     single: Posterior  # in single precision, which is enough for a force
+    typical_losses: Array | None = None  # of each row, where sigma is fixed
 
     @property
     def posterior(self) -> Posterior:
@@ -89,7 +89,7 @@ class Frame(NamedTuple):
     def white_energy(self, z: Array) -> Array:
         """Half the squared norm of the link's white noise."""
         near, offset = self.component, self.offset(z)
-        return self.gamma_ratio * (near.white_energy + offset @ (near.prior_pull + near.prior_share * offset / 2))
+        return self.gamma_ratio * (near.white_energy + offset @ (near.prior_slope + near.prior_share * offset / 2))
 
     @property
     def log_volume(self) -> Array:
@@ -104,11 +104,19 @@ def in_precision(posterior: Posterior, dtype: Any) -> Posterior:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), posterior)
 
 
+def _losses(rows: Posterior, coefficients: Array) -> Array:
+    return rows.loss.value(rows.quantile(coefficients.astype(rows.table.dtype)))
+
+
 def make_target(mixture: Mixture, dtype: Any) -> Target:
     """`dtype` is that of the work that grows with rows times walkers."""
     mixture = jax.tree.map(jnp.asarray, mixture)
     rows, single = (in_precision(mixture.posterior, each) for each in (dtype, jnp.float32))
-    return Target(mixture, mixture.log_proposal, rows, single)
+    if rows.sigma_prior is not None:
+        return Target(mixture, mixture.log_proposal, rows, single)
+    heaviest = mixture.components.centre.reshape(mixture.log_weights.size, -1)[mixture.log_weights.argmax()]
+    typical_losses = _losses(rows, heaviest[: rows.blocks["coefficients"].size])
+    return Target(mixture, mixture.log_proposal, rows, single, typical_losses)
 
 
 def frame_of(target: Target, label: Array, position: Array) -> Frame:
@@ -146,8 +154,8 @@ def log_prior(target: Target, frame: Frame, position: Array, z: Array, latent: A
         return value
     node, mode = divmod(frame.label, target.modes)
     rivals = jax.tree.map(lambda stack: stack[node], target.mixture.components)
-    claims = log_claims(rivals, posterior.direction(latent, "latent"), posterior.index.gram)
-    return value + jnp.where(np.arange(target.modes) == mode, claims, 0).sum()
+    responsibilities = log_responsibilities(rivals, posterior.direction(latent, "latent"), posterior.index.gram)
+    return value + jnp.where(np.arange(target.modes) == mode, responsibilities, 0).sum()
 
 
 def _sigma_and_likelihood(target: Target, coefficients: Array, pivot: Array) -> tuple[Array, Array]:
@@ -156,9 +164,11 @@ def _sigma_and_likelihood(target: Target, coefficients: Array, pivot: Array) -> 
     Each part is a small difference from its typical value, so that single precision serves any number of rows.
     """
     rows, components = target.rows, target.mixture.components
-    prior = cast(InverseGamma, rows.sigma_prior)
+    losses, prior = _losses(rows, coefficients), rows.sigma_prior
+    if prior is None:  # sigma is fixed, and the pivot is idle
+        excess = (losses - cast(Array, target.typical_losses)) @ rows.loss.weight
+        return jnp.asarray(rows.typical_sigma(excess)), rows.log_likelihood(excess) - pivot**2 / 2
     typical = components.sigma.ravel()[components.log_mass.argmax()]
-    losses = rows.loss.value(rows.quantile(coefficients.astype(rows.table.dtype)))
     excess = (losses - typical.astype(losses.dtype)) @ rows.loss.weight
 
     # sigma is inverse gamma with this shape, and with the scale typical * shape * (1 + growth).

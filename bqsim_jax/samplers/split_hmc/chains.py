@@ -1,20 +1,19 @@
 """The tuned sampler's chains, as the host sees them between blocks."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bqsim_jax.approximate import domain
 from bqsim_jax.approximate.gaussian import Approximation
-from bqsim_jax.model.arrays import Named
+from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.runtime.jobs import Job, Program, Run
 from bqsim_jax.samplers import diagnostics
 from bqsim_jax.samplers.settings import Settings, starting_directions
 from bqsim_jax.samplers.split_hmc import adapt, noise, setup
 from bqsim_jax.samplers.split_hmc.cost import EASY_STEPS, Cost
 from bqsim_jax.samplers.split_hmc.padding import Padding
-from bqsim_jax.samplers.split_hmc.sweep import STATS, block, columns, wide_block
+from bqsim_jax.samplers.split_hmc.sweep import STATS, block, columns
 
 # A block runs without the host, so it is kept to about a second. Its length is part of the compiled program.
 LONG_BLOCK, SHORT_BLOCK, LARGE_N = 50, 10, 50_000
@@ -25,31 +24,28 @@ GAIN, GAIN_DELAY = 4.0, 10.0
 BRIEF_STEPS = 10
 # Under this many effective draws a sweep, of the norm or the direction, one Gaussian does not serve its whole range.
 SLOW_ESS = 0.1
-# In a batch, a sweep has one of these numbers of leapfrog steps and of moves of `hyper`: the second if it would take
-# over FIXED_EXCESS times the first's steps. A call is of at most WIDE_BLOCKS.
-FIXED_COUNTS, FIXED_EXCESS, WIDE_BLOCKS = ((8, 1), (32, 3)), 1.5, 10
 
 
 class Chains:
     """States, random streams and tuning."""
 
     def __init__(
-        self, found: Approximation, settings: Settings, rngs: list[np.random.Generator], starts: Any = None
+        self, fit: Approximation, settings: Settings, rngs: list[np.random.Generator], starts: Any = None
     ) -> None:
         self.settings, self.rngs, self.sweeps = settings, rngs, 0
-        self.length = LONG_BLOCK if len(found.posterior.table) <= LARGE_N else SHORT_BLOCK
-        self._begin(found, [(v, None) for v in starting_directions(found, rngs, starts)])
+        self.length = LONG_BLOCK if len(fit.posterior.table) <= LARGE_N else SHORT_BLOCK
+        self._begin(fit, [(v, None) for v in starting_directions(fit, rngs, starts)])
 
-    def _begin(self, found: Approximation, places: list[tuple[np.ndarray, np.ndarray | None]]) -> None:
-        self.found, self.setup = found, setup.tune(setup.pack(found.posterior, self.settings.dtype), found)
+    def _begin(self, fit: Approximation, places: list[tuple[np.ndarray, np.ndarray | None]]) -> None:
+        self.fit, self.setup = fit, setup.tune(setup.pack(fit.posterior, self.settings.dtype), fit)
         pairs = zip(places, self.rngs, strict=True)
-        self.states = [setup.first_state(found, self.setup, *place, rng) for place, rng in pairs]
+        self.states = [setup.first_state(fit, self.setup, *place, rng) for place, rng in pairs]
 
     def advance(self, sweeps: int, thin: int = 1, adapting: bool = False) -> Job[np.ndarray]:
         """Run at least this many sweeps, and return the trace of that many."""
-        from_stream, shapes = noise.from_streams(self.found.posterior), noise.gamma_shapes(self.found.posterior)
+        from_stream = noise.from_streams(self.fit.posterior)
         # A study has one shape, and on many rows padding would cost more than compiling does.
-        padding = Padding(self.setup, not self.settings.brief and len(self.found.posterior.table) <= MOST_PADDED_ROWS)
+        padding = Padding(self.setup, not self.settings.brief and len(self.fit.posterior.table) <= MOST_PADDED_ROWS)
 
         def gains(block: int) -> np.ndarray:
             return adapting * GAIN / (GAIN_DELAY + block * self.length + np.arange(self.length))
@@ -57,15 +53,8 @@ class Chains:
         def draw(chain: int, block: int) -> noise.Noise:
             return padding.noise(from_stream(self.rngs[chain], gains(block)))
 
-        def seeds(chain: int, block: int) -> tuple[np.ndarray, ...]:
-            key = self.rngs[chain].integers(2**32, size=2, dtype=np.uint32)
-            return key, gains(block).astype(np.float32), shapes
-
-        blocks, wanted = -(-sweeps // self.length), self.setup.components.duration / np.exp(self.states[0].log_step)
-        counts = FIXED_COUNTS[int(wanted.max() > FIXED_EXCESS * FIXED_COUNTS[0][0])]
-        run = Run(Program(block), padding.setup, list(map(padding.state, self.states)), draw, blocks, self.length, thin)
-        wide = replace(run, program=Program(wide_block, counts), noise=seeds, at_once=WIDE_BLOCKS)
-        states, trace = yield replace(run, wide=wide)
+        blocks, states = -(-sweeps // self.length), list(map(padding.state, self.states))
+        states, trace = yield Run(Program(block), padding.setup, states, draw, blocks, self.length, thin)
         self.states = list(map(padding.plain_state, states))
         self.sweeps += blocks * self.length
         if adapting:  # each chain's step is a noisy estimate of the same thing
@@ -74,11 +63,11 @@ class Chains:
         return padding.plain_trace(trace[:, : sweeps // thin])
 
     def _split(self, trace: np.ndarray) -> Named:
-        return columns(self.found.posterior).split(trace)
+        return columns(self.fit.posterior).split(trace)
 
     def effort(self, steps: float) -> float:
         """Roughly what a sweep of this many leapfrog steps costs, relative to one of an easy posterior."""
-        posterior, gaussians = self.found
+        posterior, gaussians = self.fit
         n, width = len(posterior.table), len(gaussians[0].mean)
         easy = Cost(n, posterior.table.shape[1] + domain.SIZES[0])
         cost = Cost(n, width).sweep(steps, self.setup.repeats + (len(gaussians) > 1))
@@ -89,33 +78,33 @@ class Chains:
         """Fit the Gaussians to a trace."""
         draws, old = self._split(np.concatenate(trace)), self.setup
         by_chain = self._split(trace)
-        turns = adapt.turns(self.found.posterior, by_chain["coefficients"])
+        turns = adapt.turns(self.fit.posterior, by_chain["coefficients"])
         ess = dict(
             zip(("norm", "direction"), diagnostics.ess(np.dstack([by_chain["hyper"][..., 0], turns])), strict=True)
         )
         slowest = min(ess, key=ess.__getitem__)
-        self.found = adapt.refit(
-            self.found, draws, slowest if ess[slowest] < SLOW_ESS * thin * len(draws["hyper"]) else None
+        self.fit = adapt.refit(
+            self.fit, draws, slowest if ess[slowest] < SLOW_ESS * thin * len(draws["hyper"]) else None
         )
         steps = min(draws["n_steps"].mean(), BRIEF_STEPS if self.settings.brief else np.inf)
-        self.setup = setup.tune(old, self.found, steps)
+        self.setup = setup.tune(old, self.fit, steps)
         self.states = [setup.carry_over(state, old, self.setup) for state in self.states]
 
     def grow(self, values: Named) -> bool:
         """Move to a larger basis or a longer interval if the draws call for one. Says whether it did."""
-        old, found = self.found.posterior, domain.enlarged(self.found, values, self.settings.largest_basis)
-        if found is not None:
-            self._begin(found, [(old.direction(state.latent, "latent"), state.hyper) for state in self.states])
-        return found is not None
+        old, fit = self.fit.posterior, domain.enlarged(self.fit, values, self.settings.largest_basis)
+        if fit is not None:
+            self._begin(fit, [(old.direction(state.latent, "latent"), state.hyper) for state in self.states])
+        return fit is not None
 
     def read(self, trace: np.ndarray) -> tuple[Named, Named]:
         """A trace as values and statistics, before signs are aligned."""
         draws = self._split(trace)
-        values = self.found.posterior.report(*(draws[name] for name in ("coefficients", "hyper", "scales", "sigma")))
+        values = self.fit.posterior.report(*(draws[name] for name in ("coefficients", "hyper", "scales", "sigma")))
         stats, label = {name: draws[name].astype(kind) for name, kind in STATS.items()}, draws["label"].astype(int)
         step = np.exp([state.log_step[labels] for state, labels in zip(self.states, label, strict=True)])
         return values, stats | {
             "step_size": step,
-            "kernel_error": domain.kernel_error(self.found, values),
+            "kernel_error": domain.kernel_error(self.fit, values),
             "mode": label,
         }

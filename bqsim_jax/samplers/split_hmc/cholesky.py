@@ -39,11 +39,11 @@ def inverse_root(matrix: Array, precision: Array, prior: Array, gaps: list[tuple
         for first, last in gaps:
             row = lax.select(row < first, row, row + last - first)
         ahead = jnp.arange(size) - row
-        product, known = (_pick(matrix, row, 1) @ precision) @ matrix, _pick(done, row, 1) @ done
-        pivot = _pick(product, row) + _pick(prior, row) - _pick(known, row)
-        rest = jnp.where(ahead == 0, 1, jnp.where((ahead > 0) & kept, product, 0) - known) * lax.rsqrt(pivot)
+        product, finished = (_pick(matrix, row, 1) @ precision) @ matrix, _pick(done, row, 1) @ done
+        pivot = _pick(product, row) + _pick(prior, row) - _pick(finished, row)
+        rest = jnp.where(ahead == 0, 1, jnp.where((ahead > 0) & kept, product, 0) - finished) * lax.rsqrt(pivot)
         # The column is cleared by a zero that depends on `known`, so that XLA does it in place, after that product.
-        return _put(_put(done, 0 * known, row, 1), rest, row)
+        return _put(_put(done, 0 * finished, row, 1), rest, row)
 
     return lax.fori_loop(0, size - sum(last - first for first, last in gaps), eliminate, np.eye(size) * ~kept)
 

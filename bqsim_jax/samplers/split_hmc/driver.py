@@ -34,12 +34,12 @@ def warm_up(chains: Chains, sweeps: int) -> Job[None]:
 
 
 def run(
-    found: Approximation, settings: Settings, rngs: list[np.random.Generator], starts: np.ndarray | None
+    fit: Approximation, settings: Settings, rngs: list[np.random.Generator], starts: np.ndarray | None
 ) -> Job[Output]:
     """Sample one posterior, with a chain for each random stream. Very many rows may need no Hamiltonian moves."""
-    if starts is None and independence.suits(found) and (done := (yield from independence.run(found, settings, rngs))):
+    if starts is None and independence.suits(fit) and (done := (yield from independence.run(fit, settings, rngs))):
         return done
-    chains, count = Chains(found, settings, rngs, starts), settings.kept_draws(len(found.posterior.table))
+    chains, count = Chains(fit, settings, rngs, starts), settings.kept_draws(len(fit.posterior.table))
     yield from warm_up(chains, settings.warmup_sweeps)
     trace = yield from chains.advance(count)
     thin, bases, retune_from = 1, 1, 1.0
@@ -52,9 +52,9 @@ def run(
             yield from warm_up(chains, max(settings.warmup_sweeps, 2 * SETTLING))
             trace = yield from chains.advance(trace.shape[1] * thin, thin)
             continue
-        posterior = chains.found.posterior
+        posterior = chains.fit.posterior
         values, stats["mode"] = align_all(posterior, values, stats["mode"])
-        verdict, suffices = judge(posterior, values, settings.brief), domain.suffices(chains.found, values)
+        verdict, suffices = judge(posterior, values, settings.brief), domain.suffices(chains.fit, values)
         poor = length >= retune_from and (verdict.rhat > POOR_RHAT or verdict.ess < POOR_ESS)
         # Dear sweeps spend the budget faster, and more sweeps cannot mend a basis that is too small.
         spent = (2 * length if poor else length + thin / 2) * chains.effort(stats["n_steps"].mean()) > settings.budget

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bqsim_jax.model.arrays import Named
+from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.samplers.metropolis import choose, metropolis
 from bqsim_jax.samplers.split_hmc.passes import loss_descent
 from bqsim_jax.samplers.split_hmc.state import Point, Setup
@@ -32,7 +32,7 @@ def _force(setup: Setup, point: Point, coordinates: Array, step: Array) -> Array
     state, (to_latent, factor, *_) = point.state, point.whitening
     latent = coordinates @ to_latent
     bandwidth = FORCE_BANDWIDTH * step * component(setup, state).fitted_sd
-    descent = loss_descent(setup, factor @ latent, bandwidth, point.seen) / state.sigma
+    descent = loss_descent(setup, factor @ latent, bandwidth, point.informed_terms) / state.sigma
     of_prior = jax.grad(lambda latent: log_prior(setup, state._replace(latent=latent)))(latent)
     return to_latent @ (descent @ factor + of_prior)
 
@@ -43,7 +43,7 @@ def move_coefficients(setup: Setup, point: Point, noise: Named) -> tuple[Point, 
     mine = jnp.arange(len(state.log_step)) == state.label
     tuned = jnp.exp(jnp.sum(jnp.where(mine, state.log_step, 0)))
     duration = component(setup, state).duration * (0.75 + 0.5 * noise["hmc_duration"])
-    steps = jnp.clip(jnp.round(duration / tuned), 1, setup.fixed_steps or MOST_STEPS).astype(jnp.int32)
+    steps = jnp.clip(jnp.round(duration / tuned), 1, MOST_STEPS).astype(jnp.int32)
     caution = jnp.where(noise["hmc_step"] < CAUTIOUS_SHARE, CAUTIOUS_FACTOR, 1)
     step = jnp.minimum(duration / steps, STRETCH * tuned) * caution
 
@@ -55,14 +55,13 @@ def move_coefficients(setup: Setup, point: Point, noise: Named) -> tuple[Point, 
     def rotate(offset: Array, momentum: Array) -> tuple[Array, Array]:
         return cosine * offset + sine * momentum, cosine * momentum - sine * offset
 
-    def leapfrog(turn: Array, phase: tuple[Array, Array]) -> tuple[Array, Array]:
+    def leapfrog(_: Array, phase: tuple[Array, Array]) -> tuple[Array, Array]:
         offset, momentum = rotate(*phase)
-        moved = rotate(offset, momentum + step * (_force(setup, point, centre + offset, step) + offset))
-        return choose(turn < steps, moved, phase) if setup.fixed_steps else moved
+        return rotate(offset, momentum + step * (_force(setup, point, centre + offset, step) + offset))
 
     first = point.coordinates - centre, noise["momentum"]
-    offset, momentum = lax.fori_loop(0, setup.fixed_steps or steps, leapfrog, first)
-    proposed = locate(setup, state, point.whitening, point.seen, centre + offset)
+    offset, momentum = lax.fori_loop(0, steps, leapfrog, first)
+    proposed = locate(setup, state, point.whitening, point.informed_terms, centre + offset)
     kinetic = 0.5 * (noise["momentum"] - momentum) @ (noise["momentum"] + momentum)
     log_ratio = log_density(setup, proposed) - log_density(setup, point) + kinetic
     accept, probability = metropolis(log_ratio, noise["hmc_accept"])

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bqsim_jax.model.arrays import Named
+from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.samplers.metropolis import choose, metropolis
 from bqsim_jax.samplers.split_hmc.cholesky import solve_left
 from bqsim_jax.samplers.split_hmc.noise import DEGREES, MOST_REPEATS
 from bqsim_jax.samplers.split_hmc.state import Point, Setup, State
-from bqsim_jax.samplers.split_hmc.whitening import claims, component, locate, log_density, whiten
+from bqsim_jax.samplers.split_hmc.whitening import component, locate, log_density, responsibilities, whiten
 
 SHORTEST_WALK = 0.2
 # With several components, this share of proposals goes to one chosen at random.
@@ -58,24 +58,22 @@ def move_hyper(setup: Setup, point: Point, noise: Named) -> tuple[Point, Array]:
         point = carried[0]
         moved, log_proposal = _propose(setup, point.state, noise, turn)
         moved = choose(turn < 0, point.state, moved)
-        whitening, seen = whiten(setup, moved)
+        whitening, informed_terms = whiten(setup, moved)
         shifted = point.coordinates - point.whitening.centre + whitening.centre
         coordinates = lax.cond(turn < 0, lambda: solve_left(whitening.to_latent, moved.latent), lambda: shifted)
-        proposed = locate(setup, moved, whitening, seen, coordinates)
+        proposed = locate(setup, moved, whitening, informed_terms, coordinates)
         log_ratio = _log_density(setup, proposed) - _log_density(setup, point) + log_proposal
         accept, probability = metropolis(log_ratio, noise["hyper_accept"][turn])
         return choose(accept | (turn < 0), proposed, point), probability
 
-    first: Array | int = -jnp.isnan(point.loss).astype(jnp.int32)
-    if setup.fixed_steps:  # a batch whitens again in every sweep in which any chain might have to
-        first = -int(len(point.state.log_step) > 1 or setup.posterior.blocks["scales"].mask("local").any())
+    first = -jnp.isnan(point.loss).astype(jnp.int32)
     return lax.fori_loop(first, setup.repeats, step, (point, jnp.zeros(())))
 
 
 def draw_label(setup: Setup, point: Point, noise: Named) -> Point:
     """Draw the component given the direction and `hyper`. For a component's mirror image, mirror the index and link."""
     state, count = point.state, len(point.state.log_step)
-    cumulative = np.tri(2 * count) @ claims(setup, state)
+    cumulative = np.tri(2 * count) @ responsibilities(setup, state)
     pick = jnp.sum(cumulative <= noise["relabel"] * cumulative[-1]).astype(state.label.dtype)
     latent = state.latent * jnp.where(pick >= count, setup.posterior.mirror("latent"), 1)
     loss = jnp.where(pick == state.label, point.loss, jnp.nan)

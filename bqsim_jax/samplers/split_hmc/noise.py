@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bqsim_jax.model.arrays import Array, Blocks, Named
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Array, Blocks, Named
 
 MOST_REPEATS = 6  # of the move of `hyper`
 DEGREES = 5  # of the Student t that it proposes from
@@ -44,10 +44,10 @@ def gamma_shapes(posterior: Posterior) -> np.ndarray:
 
 def named(posterior: Posterior, noise: Noise) -> Named:
     """One sweep's variates by their use."""
-    found = {"key": noise.key, "gain": noise.gain}
+    by_use = {"key": noise.key, "gain": noise.gain}
     for blocks, variates in zip(_blocks(posterior), noise, strict=False):
-        found |= blocks.split(variates)
-    return found
+        by_use |= blocks.split(variates)
+    return by_use
 
 
 def from_streams(posterior: Posterior) -> Callable[[np.random.Generator, np.ndarray], Noise]:
@@ -62,13 +62,13 @@ def from_streams(posterior: Posterior) -> Callable[[np.random.Generator, np.ndar
     return draw
 
 
-def from_key(posterior: Posterior, key: Array, shapes: Array = None) -> Noise:
+def from_key(posterior: Posterior, key: Array) -> Noise:
     """The noise of one sweep, with adaptation off."""
     keys, (normal, uniform, _) = jax.random.split(key, 4), _blocks(posterior)
     return Noise(
         jax.random.normal(keys[0], (normal.size,)),
         jax.random.uniform(keys[1], (uniform.size,)),
-        jax.random.gamma(keys[2], gamma_shapes(posterior) if shapes is None else shapes),
+        jax.random.gamma(keys[2], gamma_shapes(posterior)),
         jax.random.bits(keys[3], (2,), jnp.uint32),
         jnp.zeros(()),
     )

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bqsim_jax.model.arrays import Blocks
 from bqsim_jax.model.index import Gaps, Index
 from bqsim_jax.model.priors import ElasticNet, GPrior, Lasso, Ridge
 from bqsim_jax.model.smooths import Smooths
 from bqsim_jax.model.terms import Linear, Term
+from bqsim_jax.numerics.arrays import Blocks
 from bqsim_jax.samplers.split_hmc.noise import Noise
 from bqsim_jax.samplers.split_hmc.state import Setup, State
 from bqsim_jax.samplers.split_hmc.sweep import columns
@@ -39,7 +39,7 @@ def _padded_term(term: Term) -> Term:
 def _places(plain: Blocks, padded: Blocks) -> np.ndarray:
     """Where each entry of a plain vector lies in the padded one."""
     starts, entries = padded.split(np.arange(padded.size)), plain.split(np.arange(plain.size))
-    return np.concatenate([np.atleast_1d(starts[name])[: own.size] for name, own in entries.items()])
+    return np.concatenate([np.atleast_1d(starts[name])[: block.size] for name, block in entries.items()])
 
 
 class Padding:
@@ -57,15 +57,17 @@ class Padding:
         self.kept_columns = np.delete(np.arange(columns(padded).size), row["coefficients"][~coefficients.any(axis=0)])
 
         features = tuple(
-            np.pad(own, [(0, 0), (0, max(len(new.inputs) - len(old.inputs), 0)), (0, 0)]) if new is not old else own
-            for own, old, new in zip(setup.features, plain.terms, padded.terms, strict=True)
+            np.pad(of_term, [(0, 0), (0, max(len(new.inputs) - len(old.inputs), 0)), (0, 0)])
+            if new is not old
+            else of_term
+            for of_term, old, new in zip(setup.features, plain.terms, padded.terms, strict=True)
         )
         near = setup.components
         precision = coefficients.T @ near.precision @ coefficients + np.diag(~coefficients.any(axis=0))
-        components = near._replace(mean=near.mean @ coefficients, precision=precision, pull=near.pull @ coefficients)
-        self.setup = setup._replace(
-            posterior=padded, features=features, components=components, moving=self.latent.sum(axis=0)
+        components = near._replace(
+            mean=near.mean @ coefficients, precision=precision, potential=near.potential @ coefficients
         )
+        self.setup = setup._replace(posterior=padded, features=features, components=components)
 
     def state(self, plain: State) -> State:
         """With its idle coefficients at 0."""

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from bqsim_jax.model import chebyshev
-from bqsim_jax.model.arrays import Named
 from bqsim_jax.model.index import Index
 from bqsim_jax.model.losses import Loss
+from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.runtime.fusion import in_kernel, one_kernel
 from bqsim_jax.samplers.split_hmc.state import Setup
 
@@ -26,7 +26,7 @@ def _sum_chunks(setup: Setup, part: Callable[[Loss, tuple], Array], size: int, d
     """Add `part` over the chunks, each small enough to stay in the processor's cache."""
 
     def add(chunk: Array | int, total: Array | float) -> Array:
-        rows = setup.posterior.loss.map_rows(itemgetter(chunk)), tuple(own[chunk] for own in setup.features)
+        rows = setup.posterior.loss.map_rows(itemgetter(chunk)), tuple(of_term[chunk] for of_term in setup.features)
         with jax.default_matmul_precision("highest"):  # or a GPU would round float32 to ten bits
             return total + part(*_cast(rows, dtype)).astype(jnp.float64)
 
@@ -48,8 +48,8 @@ def block_of_losses(setup: Setup, state: Array, coefficients: Array) -> tuple[Ar
     """A program whose trace is `total_loss` at each row of the coefficients, from one pass. Its state is idle."""
 
     def part(*rows: Any) -> Array:
-        def one(own: Array) -> Array:
-            return _loss_of(setup, own, *rows)[0]
+        def one(draw: Array) -> Array:
+            return _loss_of(setup, draw, *rows)[0]
 
         return lax.map(one, coefficients) if in_kernel() else jax.vmap(one)(coefficients)
 
@@ -78,14 +78,14 @@ def chebyshev_sums(s: Array, score: Array, size: int, needed: Array) -> Array:
     return chebyshev.to_products(size).astype(s.dtype) @ sums
 
 
-def _index_descent(term: Index, at: Named, features: Array, score: Array, seen: Array) -> list[Array]:
+def _index_descent(term: Index, at: Named, features: Array, score: Array, informed_terms: Array) -> list[Array]:
     """term.linearise(at, features)[1] @ score, without that matrix."""
     s, stretch = term.place(at, features)
     along = score * stretch * chebyshev.evaluate(at["link"], s, derive=True)
-    return [term.across(at, features @ along), chebyshev_sums(s, score, term.basis.size, seen)]
+    return [term.across(at, features @ along), chebyshev_sums(s, score, term.basis.size, informed_terms)]
 
 
-def loss_descent(setup: Setup, coefficients: Array, bandwidth: Array, seen: tuple[Array, ...]) -> Array:
+def loss_descent(setup: Setup, coefficients: Array, bandwidth: Array, informed_terms: tuple[Array, ...]) -> Array:
     """Minus the gradient of `total_loss`, with kinks rounded over the bandwidth. It leaves out unseen link terms.
 
     Single precision is enough whatever the fit's own: a leapfrog step is reversible and keeps volume under any force.
@@ -93,16 +93,18 @@ def loss_descent(setup: Setup, coefficients: Array, bandwidth: Array, seen: tupl
     posterior, (coefficients, bandwidth) = setup.posterior, _cast((coefficients, bandwidth), jnp.float32)
 
     def part(loss: Loss, features: tuple) -> Array:
-        score, counts, found = (
+        score, counts, parts = (
             loss.weight * loss.score(posterior.quantile(coefficients, features), bandwidth),
-            iter(seen),
+            iter(informed_terms),
             [],
         )
-        for term, at, own in zip(posterior.terms, posterior.named(coefficients=coefficients), features, strict=True):
+        for term, at, of_term in zip(
+            posterior.terms, posterior.named(coefficients=coefficients), features, strict=True
+        ):
             if isinstance(term, Index):
-                found += _index_descent(term, at, own, score, next(counts))
+                parts += _index_descent(term, at, of_term, score, next(counts))
             else:
-                found.append(term.linearise(at, own)[1] @ score)
-        return jnp.concatenate(found)
+                parts.append(term.linearise(at, of_term)[1] @ score)
+        return jnp.concatenate(parts)
 
     return _sum_chunks(setup, part, len(coefficients), jnp.float32)

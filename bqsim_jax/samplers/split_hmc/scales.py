@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bqsim_jax.model.arrays import Named
 from bqsim_jax.model.index import normalise
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.priors import Lasso
+from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.samplers.metropolis import metropolis
 from bqsim_jax.samplers.split_hmc.state import State
 

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from bqsim_jax.approximate import direction
-from bqsim_jax.approximate.gaussian import MOST_GAUSSIANS, Approximation, Gaussian, level_precision, square_root, whiten
+from bqsim_jax.approximate.gaussian import MOST_GAUSSIANS, Approximation, Gaussian, level_precision, whiten
 from bqsim_jax.model.index import normalise
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.linalg import square_root
 from bqsim_jax.samplers.split_hmc.cost import HARD_STEPS, Cost
 from bqsim_jax.samplers.split_hmc.state import Component, Setup, State
 
@@ -42,35 +43,39 @@ def pack(posterior: Posterior, dtype: str) -> Setup:
     return Setup(packed, features, np.int32(used), None, None, None)  # type: ignore[arg-type]
 
 
-def _component(posterior: Posterior, gaussian: Gaussian, springs: np.ndarray, active: bool) -> Component:
+def _component(posterior: Posterior, gaussian: Gaussian, stiffnesses: np.ndarray, active: bool) -> Component:
     mean, gram = direction.normalised(posterior, gaussian.mean), posterior.index.gram
     # The sampler adds the local variances' part of the directions' priors for itself.
     ridges = (direction.ridge(posterior, mean, gaussian.covariance.diagonal(), sparse) for sparse in (True, False))
-    whole, held = (direction.held(posterior, gaussian.likelihood, mean, ridge, springs) for ridge in ridges)
+    whole, penalised = (
+        direction.penalised(posterior, gaussian.likelihood, mean, ridge, stiffnesses) for ridge in ridges
+    )
     # Where the direction ranges more widely than its curvature says, trajectories must run for longer.
     to_latent, excess = whiten(posterior, whole, gaussian.hyper_mean).to_latent, 0.0
     for k, _ in posterior.indices:
-        own, axes = (
+        direction_block, axes = (
             posterior.blocks["coefficients"][k, "direction"],
             to_latent[:, posterior.blocks["latent"][k, "direction"]],
         )
-        excess = max(excess, np.sum(gaussian.covariance[own, own] * gram) / np.sum(axes.T @ axes * gram))
+        excess = max(
+            excess, np.sum(gaussian.covariance[direction_block, direction_block] * gram) / np.sum(axes.T @ axes * gram)
+        )
     duration = np.clip(DURATION * np.sqrt(excess * len(gram) / max(len(gram) - 1, 1)), DURATION, LONGEST_DURATION)
     root = HYPER_WIDENING * np.linalg.cholesky(gaussian.hyper_covariance)
     hyper = gaussian.hyper_mean, root, np.linalg.inv(root), np.log(root.diagonal()).sum()
     precision = gaussian.likelihood.precision
     fitted_sd = np.sqrt(np.sum(gaussian.covariance * precision) / level_precision(posterior, precision))
-    return Component(mean, *held, *hyper, fitted_sd, duration, float(active))
+    return Component(mean, *penalised, *hyper, fitted_sd, duration, float(active))
 
 
-def tune(packed: Setup, found: Approximation, steps: float = 0.0) -> Setup:
+def tune(packed: Setup, fit: Approximation, steps: float = 0.0) -> Setup:
     """The setup with these Gaussians, in one slot or in MOST_GAUSSIANS. `steps` is the mean leapfrog count so far."""
-    posterior, gaussians = found
-    springs = np.min([direction.stiffness(posterior, each.likelihood) for each in gaussians], axis=0)
+    posterior, gaussians = fit
+    stiffnesses = np.min([direction.stiffness(posterior, each.likelihood) for each in gaussians], axis=0)
     slots = range(1 if len(gaussians) == 1 else MOST_GAUSSIANS)
-    components = [_component(posterior, gaussians[k % len(gaussians)], springs, k < len(gaussians)) for k in slots]
+    components = [_component(posterior, gaussians[k % len(gaussians)], stiffnesses, k < len(gaussians)) for k in slots]
     return packed._replace(
-        posterior=direction.with_springs(packed.posterior, springs),
+        posterior=direction.with_stiffnesses(packed.posterior, stiffnesses),
         repeats=np.int32(Cost(len(posterior.table), len(gaussians[0].mean)).repeats(steps)),
         walk_share=np.float64(HARD_WALK_SHARE if steps > HARD_STEPS else WALK_SHARE),
         components=Component(*(np.array(column) for column in zip(*components, strict=True))),
@@ -85,11 +90,11 @@ def nearest(setup: Setup, v: np.ndarray) -> tuple[int, float]:
 
 
 def first_state(
-    found: Approximation, setup: Setup, v: np.ndarray, hyper: np.ndarray | None, rng: np.random.Generator
+    fit: Approximation, setup: Setup, v: np.ndarray, hyper: np.ndarray | None, rng: np.random.Generator
 ) -> State:
     """A chain at this leading direction of sd 1, with the rest drawn from the nearest Gaussian."""
-    posterior, (label, sign) = found.posterior, nearest(setup, v)
-    gaussian, blocks = found.gaussians[label], posterior.blocks
+    posterior, (label, sign) = fit.posterior, nearest(setup, v)
+    gaussian, blocks = fit.gaussians[label], posterior.blocks
     if hyper is None:
         hyper = rng.multivariate_normal(gaussian.hyper_mean, gaussian.hyper_covariance, method="cholesky")
     named, mean = posterior.named(hyper=hyper), direction.normalised(posterior, gaussian.mean)
@@ -102,10 +107,10 @@ def first_state(
         mean[blocks["coefficients"][0, "direction"]] = sign * v
     hyper, rest = posterior.joined("hyper", named), ~blocks["latent"].mask("direction")
 
-    factor, (precision, pull) = posterior.factor(hyper), gaussian.likelihood
+    factor, (precision, potential) = posterior.factor(hyper), gaussian.likelihood
     latent = mean @ factor * ~rest
     root = np.linalg.cholesky(factor[:, rest].T @ precision @ factor[:, rest] + np.eye(rest.sum()))
-    centre = np.linalg.solve(root, (pull - precision @ factor @ latent) @ factor[:, rest])
+    centre = np.linalg.solve(root, (potential - precision @ factor @ latent) @ factor[:, rest])
     latent[rest] = np.linalg.solve(root.T, centre + rng.standard_normal(len(centre)))
     log_step = np.full(len(setup.components.active), np.log(FIRST_STEP))
     scales = direction.typical_scales(posterior, mean, gaussian.covariance.diagonal())
@@ -118,11 +123,11 @@ def carry_over(state: State, old: Setup, new: Setup) -> State:
     label, sign = nearest(new, posterior.direction(state.latent, "latent"))
     latent = state.latent * (posterior.mirror("latent") if sign < 0 else 1)
     for k, term in posterior.indices[1:]:
-        own = posterior.blocks["coefficients"][k, "direction"]
-        turned = posterior.direction(latent, "latent", k) @ term.gram @ new.components.mean[label, own] < 0
+        direction_block = posterior.blocks["coefficients"][k, "direction"]
+        turned = posterior.direction(latent, "latent", k) @ term.gram @ new.components.mean[label, direction_block] < 0
         latent = latent * (posterior.mirror("latent", k) if turned else 1)
     named = posterior.named(latent=latent)
-    for k, term in posterior.indices:  # the length is auxiliary, and the new spring holds it about this closely
+    for k, term in posterior.indices:  # the length is auxiliary, and the new penalty holds it about this closely
         named[k]["direction"] = normalise(named[k]["direction"], term.gram)
     steps = [state.log_step[nearest(old, v)[0]] for v in new.directions]
     return state._replace(latent=posterior.joined("latent", named), label=np.int32(label), log_step=np.array(steps))

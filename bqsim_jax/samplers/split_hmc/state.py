@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from bqsim_jax.approximate.gaussian import Whitening
-from bqsim_jax.model.arrays import Array
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Array
 
 
 class Component(NamedTuple):
@@ -12,7 +12,7 @@ class Component(NamedTuple):
 
     mean: Array  # of the coefficients, with each direction at sd 1
     precision: Array  # of the coefficients, without their normal priors
-    pull: Array
+    potential: Array
     hyper_mean: Array
     hyper_root: Array  # a square root of their covariance ...
     hyper_whitener: Array  # ... its inverse ...
@@ -31,8 +31,6 @@ class Setup(NamedTuple):
     repeats: Array  # moves of `hyper` in a sweep
     walk_share: Array  # share of those that are random walks
     components: Component  # stacked along a first axis
-    fixed_steps: int | None = None  # in a batch, the turns of every trajectory's loop; it then takes at most so many
-    moving: Array = None  # for each entry of `latent`, 1; or 0 if it is padding
 
     @property
     def directions(self) -> Array:
@@ -56,7 +54,9 @@ class Point(NamedTuple):
 
     state: State
     whitening: Whitening
-    seen: tuple[Array, ...]  # for each index, how many of its link's terms are large enough for the data to see
+    informed_terms: tuple[
+        Array, ...
+    ]  # for each index, how many of its link's terms are large enough for the data to see
     coordinates: Array
     coefficients: Array
     loss: Array  # the weighted sum; NaN marks a point that is still to be whitened

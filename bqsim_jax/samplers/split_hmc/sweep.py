@@ -1,18 +1,17 @@
 """One sweep of the tuned sampler, and a block of them under `lax.scan`."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bqsim_jax.model.arrays import Blocks, Named
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Blocks, Named
 from bqsim_jax.runtime.fusion import one_kernel
 from bqsim_jax.samplers.split_hmc.hamiltonian import move_coefficients
 from bqsim_jax.samplers.split_hmc.hyper import draw_label, move_hyper
-from bqsim_jax.samplers.split_hmc.noise import Noise, from_key, named
+from bqsim_jax.samplers.split_hmc.noise import Noise, named
 from bqsim_jax.samplers.split_hmc.scales import move_lam, move_local, move_sigma
 from bqsim_jax.samplers.split_hmc.state import Point, Setup, State
-from bqsim_jax.samplers.split_hmc.whitening import start, unplaced
+from bqsim_jax.samplers.split_hmc.whitening import unplaced
 
 STATS = {"acceptance_rate": float, "hyper_acceptance_rate": float, "n_steps": int, "diverging": bool}
 
@@ -46,18 +45,5 @@ def block(setup: Setup, state: State, noise: Noise) -> tuple[State, Array]:
         parts = stats | point.state._asdict() | {"coefficients": point.coefficients}
         return point, columns(setup.posterior).join({name: part.astype(jnp.float64) for name, part in parts.items()})
 
-    point, trace = lax.scan(step, (start if setup.fixed_steps else unplaced)(setup, state), noise)
+    point, trace = lax.scan(step, unplaced(setup, state), noise)
     return point.state, trace
-
-
-def wide_block(setup: Setup, state: State, seeds: tuple[Array, ...], steps: int, repeats: int) -> tuple[State, Array]:
-    """`block` for a batch, from a key, the gains and the gamma shapes.
-
-    No loop of a sweep has a length that depends on the data, as a GPU would have to ask the host at each of its turns.
-    """
-    key, gain = jax.random.wrap_key_data(seeds[0], impl="threefry2x32"), seeds[1]
-    noise = jax.vmap(lambda key: from_key(setup.posterior, key, seeds[2]))(jax.random.split(key, len(gain)))
-    if setup.moving is not None:  # the momentum leads the normals
-        noise = noise._replace(normal=noise.normal.at[:, : len(setup.moving)].multiply(setup.moving))
-    fixed = setup._replace(fixed_steps=steps, repeats=repeats, chunks=len(setup.features[0]))
-    return block(fixed, state, noise._replace(gain=gain))

@@ -11,10 +11,10 @@ from bqsim_jax.samplers.split_hmc.noise import DEGREES
 from bqsim_jax.samplers.split_hmc.passes import total_loss
 from bqsim_jax.samplers.split_hmc.state import Component, Point, Setup, State
 
-# A component's claim on a direction falls as (1 - cosine) to the minus this power: sharply, and at any scale.
+# A component's responsibility for a direction falls as (1 - cosine) to the minus this power: sharply, and at any scale.
 # It is also in proportion to the density of its Student t at `hyper`.
-CLAIM_POWER = 4
-CLAIM_FLOOR = 1e-9
+RESPONSIBILITY_POWER = 4
+LEAST_DISTANCE = 1e-9
 # A term of the link is left to its prior when the data's precision for it is under this share of the prior's.
 LEAST_INFORMATION = 2e-3
 SMALLEST_VARIANCE = 1e-12  # of a local variance, so that the precision stays well conditioned
@@ -25,21 +25,21 @@ def component(setup: Setup, state: State) -> Component:
     return jax.tree.map(lambda stack: stack[state.label if len(stack) > 1 else 0], setup.components)
 
 
-def claims(setup: Setup, state: State) -> Array:
+def responsibilities(setup: Setup, state: State) -> Array:
     """The probability of each component, and then of each mirror image, given the leading direction and `hyper`."""
     posterior, near = setup.posterior, setup.components
     cosine = setup.directions @ (posterior.index.gram @ posterior.direction(state.latent, "latent"))
-    distance = jnp.maximum(1 - jnp.concatenate([cosine, -cosine]), CLAIM_FLOOR)
+    distance = jnp.maximum(1 - jnp.concatenate([cosine, -cosine]), LEAST_DISTANCE)
     here = jnp.sum(near.hyper_whitener * (state.hyper - near.hyper_mean)[:, None], axis=-1)
     of_hyper = -near.hyper_log_volume - (len(state.hyper) + DEGREES) / 2 * jnp.log(DEGREES + jnp.sum(here**2, axis=-1))
-    claim = jnp.tile(near.active * jnp.exp(of_hyper), 2) / distance**CLAIM_POWER
-    return claim / claim.sum()
+    mass = jnp.tile(near.active * jnp.exp(of_hyper), 2) / distance**RESPONSIBILITY_POWER
+    return mass / mass.sum()
 
 
 def log_prior(setup: Setup, state: State) -> Array:
     """The log prior given sigma, with the probability of the label."""
     value = setup.posterior.log_prior(state.latent, state.hyper, state.scales, state.sigma)
-    return value + jnp.log(claims(setup, state)[state.label]) if len(state.log_step) > 1 else value
+    return value + jnp.log(responsibilities(setup, state)[state.label]) if len(state.log_step) > 1 else value
 
 
 def log_density(setup: Setup, point: Point) -> Array:
@@ -55,37 +55,41 @@ def whiten(setup: Setup, state: State) -> tuple[Whitening, tuple[Array, ...]]:
     posterior, near = setup.posterior, component(setup, state)
     factor, latent = posterior.factor(state.hyper), posterior.blocks["latent"]
     prior, variances = 1.0 - latent.mask("direction"), factor**2 @ np.ones(latent.size)
-    seen, unseen = [], []
+    informed_terms, uninformed = [], []
     for k, term in posterior.indices:
         link, white, direction = posterior.blocks["coefficients"][k, "link"], latent[k, "white"], latent[k, "direction"]
         visible = variances[link] * near.precision[link.start, link.start] > LEAST_INFORMATION
-        seen.append((visible @ np.ones(term.basis.size)).astype(int))
-        unseen.append((white.start + seen[-1], white.stop))
+        informed_terms.append((visible @ np.ones(term.basis.size)).astype(int))
+        uninformed.append((white.start + informed_terms[-1], white.stop))
         if "local" in (at := posterior.named(scales=state.scales)[k]):
             precision = 1 / jnp.maximum(at["local"] / at["xi_scale"] ** 2, SMALLEST_VARIANCE)
             prior = prior + jnp.pad(precision, (direction.start, latent.size - direction.stop))
-    to_latent = inverse_root(factor, near.precision, prior, unseen)
-    centre = to_latent @ (near.pull @ factor * outside(unseen, latent.size))
-    return Whitening(to_latent, factor, centre, jnp.log(jnp.diagonal(to_latent)) @ np.ones(latent.size)), tuple(seen)
+    to_latent = inverse_root(factor, near.precision, prior, uninformed)
+    centre = to_latent @ (near.potential @ factor * outside(uninformed, latent.size))
+    return Whitening(to_latent, factor, centre, jnp.log(jnp.diagonal(to_latent)) @ np.ones(latent.size)), tuple(
+        informed_terms
+    )
 
 
-def locate(setup: Setup, state: State, whitening: Whitening, seen: tuple[Array, ...], coordinates: Array) -> Point:
+def locate(
+    setup: Setup, state: State, whitening: Whitening, informed_terms: tuple[Array, ...], coordinates: Array
+) -> Point:
     """The point at these coordinates. Costs one pass over the data."""
     latent = coordinates @ whitening.to_latent
     coefficients = whitening.factor @ latent
     loss = total_loss(setup, coefficients)
-    return Point(state._replace(latent=latent), whitening, seen, coordinates, coefficients, loss)
+    return Point(state._replace(latent=latent), whitening, informed_terms, coordinates, coefficients, loss)
 
 
 def start(setup: Setup, state: State) -> Point:
     """The point of a state."""
-    whitening, seen = whiten(setup, state)
-    return locate(setup, state, whitening, seen, solve_left(whitening.to_latent, state.latent))
+    whitening, informed_terms = whiten(setup, state)
+    return locate(setup, state, whitening, informed_terms, solve_left(whitening.to_latent, state.latent))
 
 
 def unplaced(setup: Setup, state: State) -> Point:
     """A point that `move_hyper` will complete. A program that uses this for `start` compiles sooner."""
-    width, height = len(state.latent), setup.components.pull.shape[1]
+    width, height = len(state.latent), setup.components.potential.shape[1]
     whitening = Whitening(jnp.eye(width), jnp.zeros((height, width)), jnp.zeros(width), jnp.zeros(()))
-    seen = (jnp.zeros((), int),) * len(setup.posterior.indices)
-    return Point(state, whitening, seen, jnp.zeros(width), jnp.zeros(height), jnp.full((), jnp.nan))
+    informed_terms = (jnp.zeros((), int),) * len(setup.posterior.indices)
+    return Point(state, whitening, informed_terms, jnp.zeros(width), jnp.zeros(height), jnp.full((), jnp.nan))

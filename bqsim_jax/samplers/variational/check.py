@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bqsim_jax.approximate.direction import log_sum_exp
-from bqsim_jax.model.arrays import Array, namespace
+from bqsim_jax.numerics.arrays import Array, namespace
 from bqsim_jax.samplers import modes
 from bqsim_jax.samplers.variational import psis
 

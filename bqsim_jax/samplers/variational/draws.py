@@ -6,8 +6,8 @@ import numpy as np
 
 from bqsim_jax.approximate import direction, hyper
 from bqsim_jax.approximate.gaussian import whiten
-from bqsim_jax.model.arrays import Named
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.samplers.variational.steps import Fitted
 
 # Each value of `hyper` costs a factorisation, so the draws take turns among this many.
@@ -65,24 +65,26 @@ def propose(
     hypers, log_q, blocks = np.hstack([part[0] for part in parts]), sum(part[1] for part in parts), posterior.blocks
 
     normal = rng.standard_normal((count, turns, blocks["latent"].size))
-    to_latent, factor, centre, log_volume = whiten(posterior, fitted.held, hypers)
+    to_latent, factor, centre, log_volume = whiten(posterior, fitted.penalised, hypers)
     latent = (centre[:, None] + normal) @ to_latent
     coefficients, log_q = latent @ factor.mT, log_q - log_volume
     latent, coefficients, normal = (np.concatenate(each.swapaxes(0, 1)) for each in (latent, coefficients, normal))
     hypers, log_q = np.tile(hypers, (turns, 1)), np.tile(log_q, turns) - 0.5 * np.sum(normal**2, axis=1)
 
     named, scales = posterior.named(hyper=hypers[:count], latent=latent), []
-    for (k, term), spring in zip(posterior.indices, fitted.springs, strict=True):
+    for (k, term), firmness in zip(posterior.indices, fitted.stiffnesses, strict=True):
         v = named[k]["direction"]
         probes = hyper.probes(posterior, fitted.gaussian, k)
         grid, log_mass = direction.scale_masses(term, probes, named[k]["log_norm"], fitted.gaussian.sigma)
         mass = np.tile(np.exp(log_mass - direction.log_sum_exp(log_mass)[:, None]), (turns, 1))
         log_scale, of_scale = _from_cells(grid[:, None], np.gradient(grid)[:, None], mass, len(latent), rng, stratified)
         scales.append(np.exp(log_scale))
-        # From the density of v to that of its direction: leave the spring out, and project the plane on the ellipsoid.
+        # From the density of v to that of its direction: leave its length's penalty out, and project on the ellipsoid.
         height = v @ term.gram @ fitted.gaussian.mean[blocks["coefficients"][k, "direction"]]
         length = np.sqrt(np.sum(v @ term.gram * v, axis=1))
-        log_q += of_scale + spring * (height - height.mean()) ** 2 - 0.5 * np.log(spring) + v.shape[1] * np.log(length)
+        log_q += (
+            of_scale + firmness * (height - height.mean()) ** 2 - 0.5 * np.log(firmness) + v.shape[1] * np.log(length)
+        )
         v /= length[:, None]
     return Proposal(coefficients, latent, hypers, np.hstack(scales), np.full(len(latent), fitted.gaussian.sigma), log_q)
 

@@ -5,7 +5,7 @@ import numpy as np
 from bqsim_jax.approximate import direction, domain
 from bqsim_jax.approximate.gaussian import Approximation
 from bqsim_jax.approximate.multistart import best_distinct
-from bqsim_jax.model.arrays import Named
+from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.samplers.identified import align_all
 from bqsim_jax.samplers.settings import Output, Settings
 from bqsim_jax.samplers.variational import psis
@@ -15,33 +15,40 @@ from bqsim_jax.samplers.variational.steps import improve
 
 
 def _mixture(
-    found: Approximation, count: int, rng: np.random.Generator
+    approximation: Approximation, count: int, rng: np.random.Generator
 ) -> tuple[Approximation, Named, np.ndarray, np.ndarray]:
     """The variational Gaussians; at least `count` draws of their mixture, with labels; and the first draws' ratios."""
-    posterior, fits = found.posterior, [improve(found.posterior, each) for each in found.gaussians]
-    found = best_distinct(posterior, [each.gaussian for each in fits])
+    posterior, fits = (
+        approximation.posterior,
+        [improve(approximation.posterior, each) for each in approximation.gaussians],
+    )
+    approximation = best_distinct(posterior, [each.gaussian for each in fits])
     values, ratios = zip(
-        *(draw(posterior, fit, count, rng) for fit in fits if fit.gaussian in found.gaussians), strict=True
+        *(draw(posterior, each_fit, count, rng) for each_fit in fits if each_fit.gaussian in approximation.gaussians),
+        strict=True,
     )
     evidence = np.array([direction.log_sum_exp(psis.smooth(each)[0]) for each in ratios])
     weights, drawn = np.exp(evidence - evidence.max()), np.arange(len(values[0]["sigma"]))
     labels = rng.choice(len(weights), len(drawn), p=weights / weights.sum())
     mixed = {name: np.array([each[name] for each in values])[labels, drawn] for name in values[0]}
     checked = drawn[: len(ratios[0])]
-    return found, mixed, labels, (np.array(ratios) - evidence[:, None])[labels[checked], checked]
+    return approximation, mixed, labels, (np.array(ratios) - evidence[:, None])[labels[checked], checked]
 
 
-def run(found: Approximation, settings: Settings, rng: np.random.Generator) -> Output:
+def run(approximation: Approximation, settings: Settings, rng: np.random.Generator) -> Output:
     """As many draws as the chains would keep, in one chain."""
-    count = settings.chains * settings.kept_draws(len(found.posterior.table))
-    for _, term in found.posterior.indices:
+    count = settings.chains * settings.kept_draws(len(approximation.posterior.table))
+    for _, term in approximation.posterior.indices:
         direction.require_independent_components(term)
     for bases in range(1, domain.MOST_BASES + 1):
-        found, values, labels, log_ratios = _mixture(found, count, rng)
-        if bases == domain.MOST_BASES or (larger := domain.enlarged(found, values, settings.largest_basis)) is None:
+        approximation, values, labels, log_ratios = _mixture(approximation, count, rng)
+        if (
+            bases == domain.MOST_BASES
+            or (larger := domain.enlarged(approximation, values, settings.largest_basis)) is None
+        ):
             break
-        found = larger
-    betas = [term.own(values)["beta"][: len(log_ratios)] for _, term in found.posterior.indices]
+        approximation = larger
+    betas = [term.own(values)["beta"][: len(log_ratios)] for _, term in approximation.posterior.indices]
     worst = Check(*map(float, max(check(beta, log_ratios) for beta in betas)))
     passed = bool(worst.passed)
     message = (
@@ -50,8 +57,8 @@ def run(found: Approximation, settings: Settings, rng: np.random.Generator) -> O
         f'most {", ".join(map(str, LIMITS))} are wanted. Its intervals and index may be off. Use sampler="auto".'
     )
     kept = {name: part[None, :count] for name, part in values.items()}
-    values, mode = align_all(found.posterior, kept, labels[None, :count])
+    values, mode = align_all(approximation.posterior, kept, labels[None, :count])
     info = worst._asdict() | {"converged": passed, "modes_mixed": passed or not mode.any()}
-    info["basis_suffices"] = domain.suffices(found, values)
-    stats = {"mode": mode, "kernel_error": domain.kernel_error(found, values)}
-    return Output(found.posterior, values, stats, info, [] if passed else [("approximation", message)])
+    info["basis_suffices"] = domain.suffices(approximation, values)
+    stats = {"mode": mode, "kernel_error": domain.kernel_error(approximation, values)}
+    return Output(approximation.posterior, values, stats, info, [] if passed else [("approximation", message)])

@@ -5,7 +5,7 @@ It agrees with ArviZ's, which takes longer to import than a variational fit take
 
 import numpy as np
 
-from bqsim_jax.model.arrays import Array, namespace, put
+from bqsim_jax.numerics.arrays import Array, namespace, put
 
 # The estimate of k is pulled towards 0.5 as if by this many more ratios.
 PRIOR_RATIOS = 10

@@ -1,12 +1,14 @@
-"""QSIM as a job for the runners: in threads on a CPU, under vmap and sharded on accelerators."""
+"""QSIM as a job for the runners."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from bqsim_jax.approximate.multistart import sample_of
 from bqsim_jax.approximate.search import search
 from bqsim_jax.fitting.task import Task
+from bqsim_jax.model.spec import resolve
 from bqsim_jax.runtime.jobs import Job, Program, Run
 from bqsim_jax.runtime.run import run_jobs
 from bqsim_jax.studies.baseline.alternate import Guess, Problem, one_round
@@ -50,8 +52,7 @@ def _start(task: Task) -> np.ndarray:
     """The best direction of the search that starts the Bayesian chains, so that neither method has an advantage."""
     if task.starts is not None:
         return task.starts[0]
-    n = len(task.y)
-    return search(task.x, task.y, np.empty((n, 0)), np.ones(n), task.tau, sparse=False).directions[0]
+    return search(sample_of(task.posterior(resolve("paper"))), count=1).directions[0]
 
 
 def _job(task: Task) -> Job[Estimate]:
@@ -77,4 +78,4 @@ def _job(task: Task) -> Job[Estimate]:
 
 def run_qsim(tasks: Sequence[Task]) -> list[Estimate]:
     """QSIM's estimate for each task. It uses x, y, tau and perhaps a start, and nothing random."""
-    return run_jobs([_job(task) for task in tasks], wide=True)
+    return run_jobs([_job(task) for task in tasks])

@@ -1,17 +1,23 @@
-"""What lets one formula serve NumPy and JAX: the array's own namespace, and named blocks of a vector."""
+"""Arrays of either library: their types, their namespace, and named blocks of a vector."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import Annotated, Any
 
 import numpy as np
 
 Array = Any  # of NumPy on the host, and of JAX in a compiled program
+Scalar = Annotated[Array, "()"]
+Vector = Annotated[Array, "(size,)"]
+Matrix = Annotated[Array, "(size, size)"]
+Rows = Annotated[Array, "(rows,)"]
+Table = Annotated[Array, "(rows, columns)"]
+Features = Annotated[Array, "(features, rows)"]
 Named = dict[str, Array]
 Sizes = dict[str, int | None]  # None stands for a scalar
-Carried = TypeVar("Carried")
+
 ON_HOST = (np.ndarray, np.generic, float, int)
-MOST_CELLS = 2**22  # numbers that a mapped function holds at once, so that memory does not grow with rows times calls
+TINY = 1e-30  # keeps a divisor from 0, in single precision too
 
 
 def namespace(*arrays: Array) -> Any:
@@ -20,6 +26,11 @@ def namespace(*arrays: Array) -> Any:
         if not isinstance(array, ON_HOST):
             return array.__array_namespace__()
     return np
+
+
+def rounding(array: Array) -> float:
+    """A relative error that sums of such numbers stay within: 1e-13 in double precision, and 1e-6 in single."""
+    return max(10 * float(np.finfo(array.dtype).eps), 1e-13)
 
 
 def fresh(constant: Array) -> Array:
@@ -44,78 +55,19 @@ def put(array: Array, place: Any, values: Array) -> Array:
     return array
 
 
-def branch(condition: Array, yes: Callable[[], Carried], no: Callable[[], Carried]) -> Carried:
-    """`yes() if condition else no()`. A batch computes both, unless all its lanes share the condition."""
-    if namespace(condition) is np:
-        return yes() if condition else no()
-    from jax import lax
-
-    return lax.cond(condition, yes, no)
-
-
-def iterate(xp: Any, turn: Callable[[Array, Carried], tuple[Carried, Array]], carried: Carried, most: int) -> Carried:
-    """Take numbered turns until one says that it is the last. Compiled, all are taken and the later ones ignored."""
-    if xp is np:
-        for number in range(most):
-            carried, last = turn(number, carried)
-            if last:
-                break
-        return carried
-    import jax
-
-    def guarded(number: Array, both: tuple[Carried, Array]) -> tuple[Carried, Array]:
-        return jax.tree.map(lambda old, new: xp.where(both[1], old, new), both, turn(number, both[0]))
-
-    return jax.lax.fori_loop(0, most, guarded, (carried, False))[0]
-
-
-def repeat(xp: Any, turn: Callable[[Array, Carried], Carried], carried: Carried, count: int) -> Carried:
-    """Take this many numbered turns."""
-    if xp is np:
-        for number in range(count):
-            carried = turn(number, carried)
-        return carried
-    from jax import lax
-
-    return lax.fori_loop(0, count, turn, carried)
-
-
-def over(function: Callable[..., Carried], *stacks: Array, cells: int = 1) -> Carried:
-    """Map a function along the first axis of the stacks, and stack the array or tuple that it returns.
-
-    Compiled, the calls run side by side, as many at a time as MOST_CELLS allows if each holds this many numbers.
-    """
-    if namespace(*stacks) is np:
-        return _stacked([function(*each) for each in zip(*stacks, strict=True)])
-    import jax
-
-    return in_batches(function, *map(jax.numpy.asarray, stacks), cells=cells)
-
-
-def _stacked(results: list[Any]) -> Any:
-    if not isinstance(results[0], tuple):
-        return np.array(results)
-    columns = [_stacked(list(column)) for column in zip(*results, strict=True)]
-    return getattr(results[0], "_make", tuple)(columns)
-
-
-def in_batches(function: Callable[..., Carried], *trees: Any, cells: int) -> Carried:
-    """`vmap`, in equal batches that each hold at most MOST_CELLS numbers, if one call holds this many."""
-    import jax
-
-    count = len(jax.tree.leaves(trees)[0])
-    most = max(1, MOST_CELLS // cells)
-    if count <= most:
-        return jax.vmap(function)(*trees)
-    size = max(size for size in range(1, most + 1) if count % size == 0)  # a remainder would be compiled separately
-    return jax.lax.map(lambda each: function(*each), trees, batch_size=size)
+def sums_by(groups: Rows, features: Features) -> Array:
+    """The sums over each group's rows, along the last axis. Under a trace there are as many groups as rows."""
+    if (xp := namespace(groups, features)) is not np:
+        return xp.zeros(features.shape).at[..., groups].add(features)
+    return np.bincount(groups, features) if features.ndim == 1 else np.array([sums_by(groups, row) for row in features])
 
 
 def blend(stack: Array, first: Array, weights: Array) -> Array:
     """The weighted sum of a stack's matrices from `first` on. The two may have leading axes."""
     count = weights.shape[-1]
     if first.ndim or namespace(stack, first) is np:
-        found = weights[..., None, :] @ stack.reshape(len(stack), -1)[first[..., None] + np.arange(count)]
+        flat = namespace(first).asarray(fresh(stack)).reshape(len(stack), -1)
+        found = weights[..., None, :] @ flat[first[..., None] + np.arange(count)]
     else:
         from jax import lax
 

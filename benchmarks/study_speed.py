@@ -35,10 +35,10 @@ MAIN_CELL = ("example1", 0.5)
 OTHER_CELLS = [(f"example{number}", tau) for number in (4, 2, 3) for tau in (0.25, 0.75)]
 
 
-def _cell(example: str, tau: float, replicates: int) -> dict[str, Any]:
+def _cell(example: str, tau: float, replicates: int, model: str = "paper") -> dict[str, Any]:
     warnings.simplefilter("ignore", bq.FitWarning)  # the count of unconverged replicates is in the result
     started = time.perf_counter()
-    table = bq.study(example, ROWS, tau, replicates, progress=False).table()
+    table = bq.study(example, ROWS, tau, replicates, model=model, progress=False).table()
     seconds = time.perf_counter() - started
     figures = {name: float(table[name].iloc[0]) for name in ("index_ess", "unconverged", "failed")}
     return {"example": example, "tau": tau, "replicates": replicates, "seconds": seconds} | figures
@@ -57,7 +57,7 @@ def large(replicates: int) -> dict[str, Any]:
     return {"run": "large, empty cache"} | _cell(*MAIN_CELL, replicates) | {"peak_megabytes": common.peak_megabytes()}
 
 
-def on_devices(replicates: int) -> dict[str, Any]:
+def on_devices(replicates: int, model: str = "paper") -> dict[str, Any]:
     """The host has all the time that goes neither to compiling a program nor to waiting for one."""
     os.environ["BQSIM_BATCH"] = "vmap"
     spent: Counter = Counter()
@@ -72,10 +72,19 @@ def on_devices(replicates: int) -> dict[str, Any]:
 
         return call
 
-    _cell(*MAIN_CELL, 1)  # imports
+    _cell(*MAIN_CELL, 1, model)  # imports
     with patch.object(programs, "for_devices", clocked):
-        row = _cell(*MAIN_CELL, replicates)
+        row = _cell(*MAIN_CELL, replicates, model)
     return {"run": "accelerator's path"} | row | {"host_ms": 1000 * (row["seconds"] - spent["device"]) / replicates}
+
+
+def both_models(replicates: int) -> list[dict[str, Any]]:
+    """The main cell under each model, from an empty cache and then compiled."""
+    return [
+        {"model": model, "run": run} | _cell(*MAIN_CELL, replicates, model)
+        for model in ("paper", "calibrated")
+        for run in ("empty cache", "compiled")
+    ]
 
 
 def protocol(sweeps: int) -> dict[str, Any]:
@@ -93,18 +102,32 @@ def serial_gradients() -> int:
     return SQUARED_STEPS + QUANTILE_STEPS + plan.resolution.steps + lengths.sweeps(plan.kept) * lengths.steps
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--quick", action="store_true", help="a smoke test with tiny runs, which writes no file")
-    quick = parser.parse_args().quick
-    os.environ["BQSIM_CACHE"] = "0"  # so that a cold start is one
-    replicates, sweeps = (2, 200) if quick else (100, 20_000)
-
+def paper_model(replicates: int, sweeps: int) -> pd.DataFrame:
     rows = [in_new_process(protocol, sweeps), *in_new_process(cold_and_compiled, replicates)]
     rows += [in_new_process(on_devices, 10 * replicates), in_new_process(large, 100 * replicates)]
     table = pd.DataFrame(rows)
     each = table["seconds"] / table["replicates"]
-    common.report("study_speed", table.assign(speed_up=each[0] / each, serial_gradients=serial_gradients()), not quick)
+    return table.assign(speed_up=each[0] / each, serial_gradients=serial_gradients())
+
+
+def default_model(replicates: int) -> pd.DataFrame:
+    rows = in_new_process(both_models, replicates)
+    rows.append({"model": "calibrated"} | in_new_process(on_devices, replicates, "calibrated"))
+    return pd.DataFrame(rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--quick", action="store_true", help="a smoke test with tiny runs, which writes no file")
+    parser.add_argument("--only", choices=["paper", "default"], help="the studies of this model alone")
+    args = parser.parse_args()
+    os.environ["BQSIM_CACHE"] = "0"  # so that a cold start is one
+    replicates, sweeps = (2, 200) if args.quick else (100, 20_000)
+
+    if args.only != "default":
+        common.report("study_speed", paper_model(replicates, sweeps), not args.quick)
+    if args.only != "paper":
+        common.report("study_speed_default", default_model(replicates), not args.quick)
 
 
 if __name__ == "__main__":

@@ -56,7 +56,7 @@ def test_trajectories_diverge_and_say_so_when_the_gaussian_is_far_too_wide(monke
 
     def widened(*arguments):
         tuned = tune(*arguments)
-        parts = {name: getattr(tuned.components, name) / 1e4 for name in ("precision", "pull")}
+        parts = {name: getattr(tuned.components, name) / 1e4 for name in ("precision", "potential")}
         return tuned._replace(components=tuned.components._replace(**parts))
 
     settings = replace(DEFAULT, warmup=0, draws=100, largest_basis=24)

@@ -92,32 +92,35 @@ def test_importing_changes_no_setting_starts_no_back_end_and_a_fit_imports_littl
 
 
 @pytest.mark.slow
-def test_the_accelerator_path_sharded_over_four_devices_gives_the_same_posterior():
+def test_long_chains_take_four_devices_in_turn_and_give_the_same_posterior():
     code = """
-        import os, jax, numpy as np
+        import jax, numpy as np
         from dataclasses import replace
         from bqsim_jax.fitting import run
-        from bqsim_jax.runtime import programs
+        from bqsim_jax.runtime import programs, threads
         from bqsim_jax.samplers import diagnostics
         from tests.runtime.test_run import PAPER, sample, simulated
         from tests.tasks import unit_index
 
-        run.MOST_POPULATION_ROWS = 0  # it is the long chains that are sharded one by one
-        compiled, shards = programs.for_batch, set()
-        def watched(over, program, *arguments):
-            shards.add((len(arguments[-1]), len({str(each.index) for each in arguments[2].latent.addressable_shards})))
-            return compiled(over, program, *arguments)
-        programs.for_batch = watched
+        run.MOST_POPULATION_ROWS = 0
+        settings, used = replace(PAPER, chains=4, draws=400), set()
+        (threaded,) = sample([simulated()], settings)
 
-        settings = replace(PAPER, draws=400)
-        tasks = [simulated(tau=tau, seed=seed) for tau in (0.4, 0.5) for seed in range(2)]
-        threaded = sample(tasks, settings)
-        os.environ["BQSIM_BATCH"] = "vmap"
-        for ours, theirs in zip(sample(tasks, settings) + sample(tasks[:2], settings), threaded * 2):
-            a, b = unit_index(ours), unit_index(theirs)
-            error = np.sqrt(sum(c.var(axis=(0, 1)) / diagnostics.ess(c) for c in (a, b)))
-            assert np.all(np.abs(a.mean(axis=(0, 1)) - b.mean(axis=(0, 1))) < 4.5 * error)
-        assert {(4, 4), (2, 4)} <= shards, shards  # over tasks, and over tasks and chains
+        class Accelerators(threads.Cores):
+            def __init__(self, *arguments):
+                super().__init__(*arguments)
+                self._devices = jax.devices()
+
+        def compiled(run, device, shared, *rest):
+            assert all(leaf.devices() == {device} for leaf in jax.tree.leaves(shared))
+            used.add(device)
+            return programs.for_accelerator(run.program, device, shared, *rest)
+
+        threads.Cores, threads._compiled = Accelerators, compiled
+        a, b = unit_index(sample([simulated()], settings)[0]), unit_index(threaded)
+        error = np.sqrt(sum(c.var(axis=(0, 1)) / diagnostics.ess(c) for c in (a, b)))
+        assert np.all(np.abs(a.mean(axis=(0, 1)) - b.mean(axis=(0, 1))) < 4.5 * error)
+        assert len(used) == 4
     """
     in_new_process(code, JAX_NUM_CPU_DEVICES="4")
 

@@ -59,11 +59,16 @@ def test_uneven_weights_lower_the_information_to_that_of_their_effective_sample(
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("design", "tau", "band"), [("growing_spread", 0.9, 0.95), ("example3", 0.9, 0.92), ("clustered", 0.5, 0.95)]
+    ("design", "tau", "band", "sampler"),
+    [
+        ("growing_spread", 0.9, 0.95, "auto"),
+        ("example3", 0.9, 0.92, "variational"),
+        ("clustered", 0.5, 0.95, "variational"),
+    ],
 )
-def test_intervals_cover(design, tau, band):
+def test_intervals_cover(design, tau, band, sampler):
     """Three Monte Carlo errors below 0.95 is 0.917 here, were all components of an index to miss together."""
-    replicates, run = 400, {"chains": 1, "warmup": 100, "draws": 400, "seed": 5, "progress": False}
+    replicates, run = 400, {"sampler": sampler, "chains": 1, "warmup": 100, "draws": 400, "seed": 5, "progress": False}
     with warnings.catch_warnings(action="ignore", category=bq.FitWarning):
         study = bq.study(design, 200, tau, replicates, model="calibrated", **run)
     table, bands = study.table(), study.replicates().groupby("replicate")["band_coverage"].first()

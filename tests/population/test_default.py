@@ -96,15 +96,13 @@ def test_a_batch_in_32_bit_mode_agrees_with_fit(results, name):
 
 
 @slow
-@pytest.mark.parametrize("spoilt", [{"y": np.nan}, {"groups": 3}])
-def test_one_bad_replicate_leaves_the_others_bit_for_bit(batched, results, spoilt):
-    stacks = {name: stack.copy() for name, stack in STACKS.items()}
-    for name, value in spoilt.items():
-        stacks[name][2] = value
+def test_bad_replicates_leave_the_others_bit_for_bit(batched, results):
+    stacks, bad = {name: stack.copy() for name, stack in STACKS.items()}, np.array([2, 5])
+    stacks["y"][2], stacks["groups"][5] = np.nan, 3
     failed = batched(stacks)
-    assert failed.problems[2] == Problem.INPUT and np.isnan(failed.index[2]).all()
+    assert np.all(failed.problems[bad] == Problem.INPUT) and np.isnan(failed.index[bad]).all()
     for ours, theirs in zip(jax.tree.leaves(failed), jax.tree.leaves(results), strict=True):
-        assert np.delete(ours, 2, 0).tobytes() == np.delete(theirs, 2, 0).tobytes()
+        assert np.delete(ours, bad, 0).tobytes() == np.delete(theirs, bad, 0).tobytes()
 
 
 @slow

@@ -79,7 +79,7 @@ def on_devices(replicates: int, model: str = "paper") -> dict[str, Any]:
 
 
 def both_models(replicates: int) -> list[dict[str, Any]]:
-    """The main cell under each model, from an empty cache and then compiled."""
+    """The main cell under each model, from an empty cache and then compiled, by the path that this machine takes."""
     return [
         {"model": model, "run": run} | _cell(*MAIN_CELL, replicates, model)
         for model in ("paper", "calibrated")

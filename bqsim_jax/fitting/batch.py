@@ -36,18 +36,21 @@ class Case(NamedTuple):
     probe: Probe
 
 
+def _is_accelerated() -> bool:
+    return bool(batch_devices(wide=True))
+
+
 def is_pure(settings: Settings, extras: Extras = Extras()) -> bool:
-    """Whether a batch takes this path. The default model's variational fit compiles nothing, and so does not."""
-    if settings.model.calibrated:
-        return (
-            settings.sampler == "auto" and not (extensions(settings.model) or extras.smooth) and extras.limits is None
-        )
-    return jax_is_usable() or settings.sampler != "variational"
+    """Whether a batch takes this path. On a CPU the default model's is hardly quicker, and takes minutes to compile."""
+    if not settings.model.calibrated:
+        return jax_is_usable() or settings.sampler != "variational"
+    is_one_index = not (extensions(settings.model) or extras.smooth) and extras.limits is None
+    return settings.sampler == "auto" and is_one_index and _is_accelerated()
 
 
 def pays_to_compile(fits: int) -> bool:
     """Whether pure fits would finish this many sooner than long chains, which are far quicker to compile."""
-    return fits >= WORTH_COMPILING or bool(batch_devices(wide=True))
+    return fits >= WORTH_COMPILING or _is_accelerated()
 
 
 def in_double(settings: Settings) -> bool:

@@ -164,7 +164,8 @@ def _about_answer(answer: dict[str, Any]) -> Iterator[tuple[str, str]]:
             "wrong_answer",
             f"The fitted curve cannot be right: its check loss is {answer['loss']:.2g} times a constant's, and it "
             f"leaves the responses by {answer['overshoot']:.2g} times their range. So the fit does not count as "
-            "converged. Use a tau nearer 0.5, or take the log of a skewed response or predictor.",
+            "converged. If no other warning names a cause, use a tau nearer 0.5, or take the log of a skewed response "
+            "or predictor.",
         )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from bqsim_jax.data.checks import check_level, check_taus, refuse_tracers, require_count
 from bqsim_jax.data.design import Design, prepare
 from bqsim_jax.errors import InputError
-from bqsim_jax.fitting.batch import Case, fit_all, is_pure, pays_to_compile
+from bqsim_jax.fitting.batch import Case, fit_all, is_pure
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.fitted import Fitted, mended
 from bqsim_jax.fitting.notes import about_data
@@ -59,12 +59,8 @@ def _case(design: Design, task: Task, level: float) -> Case:
     return Case(data, task.seed, Probe(np.zeros((1, data.x.shape[1])), level, points, np.zeros(len(points))))
 
 
-def _fit(
-    wanted: Sequence[tuple[Design, Task]], settings: Settings, level: float, total: int
-) -> Sequence[Draws | Fitted]:
-    """`total` is the number of fits in the whole stack."""
-    is_possible = all(is_pure(settings, task.extras) for _, task in wanted)
-    if not is_possible or (settings.model.calibrated and not pays_to_compile(total)):
+def _fit(wanted: Sequence[tuple[Design, Task]], settings: Settings, level: float) -> Sequence[Draws | Fitted]:
+    if not all(is_pure(settings, task.extras) for _, task in wanted):
         return sample([task for _, task in wanted], settings)
     return mended(fit_all([_case(*each, level) for each in wanted], settings), lambda place: wanted[place][1])
 
@@ -162,7 +158,7 @@ def fit_many(
     for label, pair in pairs.items():
         refuse_tracers(pair, f"Data set {label!r}")
     labels, rows = list(pairs), []
-    fit = partial(_fit, settings=settings, level=level, total=len(pairs) * len(taus))
+    fit = partial(_fit, settings=settings, level=level)
     with progress_bar(progress, total=len(pairs), unit="data set") as bar:
         for batch in _batches(_prepared(pairs, settings, smooth=smooth, censored=censored), len(taus), settings):
             designs = {number: design for number, design in batch.items() if isinstance(design, Design)}

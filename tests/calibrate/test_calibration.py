@@ -66,8 +66,9 @@ def test_uneven_weights_lower_the_information_to_that_of_their_effective_sample(
         ("clustered", 0.5, 0.95, "variational"),
     ],
 )
-def test_intervals_cover(design, tau, band, sampler):
+def test_intervals_cover(monkeypatch, design, tau, band, sampler):
     """Three Monte Carlo errors below 0.95 is 0.917 here, were all components of an index to miss together."""
+    monkeypatch.setattr("bqsim_jax.fitting.batch._is_accelerated", lambda: True)  # so the sampler's fits are pure
     replicates, run = 400, {"sampler": sampler, "chains": 1, "warmup": 100, "draws": 400, "seed": 5, "progress": False}
     with warnings.catch_warnings(action="ignore", category=bq.FitWarning):
         study = bq.study(design, 200, tau, replicates, model="calibrated", **run)

@@ -125,7 +125,7 @@ def test_stacks_and_resamples_take_the_pure_path_and_agree_with_the_long_chains(
         return many, fit.bootstrap(3, progress=False), fit.cross_validate(2, progress=False)
 
     theirs, effort_zero, case, calls = tables(), batch.on_cpu, refit._case, []
-    monkeypatch.setattr(batch, "WORTH_COMPILING", 1)
+    monkeypatch.setattr(batch, "_is_accelerated", lambda: True)
     monkeypatch.setattr(batch, "on_cpu", lambda *all: calls.append(all[1]) or effort_zero(*all))
     monkeypatch.setattr(refit, "_case", lambda *all: case(*all[:-1], 128))
     many, bootstrap, folds = tables()

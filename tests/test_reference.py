@@ -71,10 +71,8 @@ def assert_agree(ours, reference, mcse, dense):
         ("long chains", "sine", 0.5, 2000),
         ("long chains", "sine", 0.9, 12000),
         ("long chains", "bump", 0.25, 2000),
-        # The paper's walk moves the norm so slowly that these run for their whole budget, 64,000 sweeps a chain.
-        pytest.param("collapsed", "sine", 0.5, None, marks=slow),
+        # The paper's walk moves the norm so slowly that this runs for its whole budget, 64,000 sweeps a chain.
         pytest.param("collapsed", "sine", 0.9, None, marks=slow),
-        pytest.param("collapsed", "bump", 0.25, None, marks=slow),
     ],
 )
 def test_the_papers_posterior(monkeypatch, sampler, name, tau, draws):

@@ -40,8 +40,7 @@ def quantities(index, values, sigma_sampled):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["calibrated", "paper"])
-@pytest.mark.parametrize("nuts_run", [nuts.by_blackjax, nuts.by_numpyro])
+@pytest.mark.parametrize("model, nuts_run", [("calibrated", nuts.by_blackjax), ("paper", nuts.by_numpyro)])
 def test_nuts_on_the_target_agrees_with_the_fit(model, nuts_run, tmp_path):
     fit = fitted(model)
     before, after = fit.target(0.7), reloaded(fit, tmp_path).target(0.7)

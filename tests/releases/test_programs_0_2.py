@@ -138,7 +138,9 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
 def test_the_environment(tmp_path, variables):
     code = """
         import bqsim_jax as bq
-        print(bq.study("example1", 40, replicates=2, draws=20, progress=False).table()["failed"].sum())
+        study = bq.study("example1", 40, replicates=2, sampler="variational", model="calibrated", progress=False)
+        bq.fit("progression ~ bmi + bp", bq.datasets.load_diabetes(), progress=False)
+        print(study.table()["failed"].sum())
     """
     assert in_new_process(code, **{"BQSIM_CACHE": str(tmp_path / "cache")} | variables).split() == ["0"]
     assert any(tmp_path.glob("cache/*")) == ("BQSIM_CACHE" not in variables)

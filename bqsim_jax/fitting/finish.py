@@ -138,7 +138,8 @@ def _made_monotone(output: Output, curve: _Curve, places: np.ndarray, shift: Shi
 
 def _judged(task: Task, curve: _Curve, checks_residuals: bool) -> _Curve:
     answer = judge_answer(*_in_own_units(task, curve.fitted), task.row_weights, task.tau)
-    info = curve.info | {"tau": float(task.tau), "converged": bool(curve.info["converged"] and answer.passes)}
+    converged = bool(curve.info["converged"] and answer.passes)
+    info: dict[str, Any] = curve.info | {"tau": float(task.tau), "converged": converged}
     info["answer"] = {name: part.item() for name, part in answer._asdict().items()}
     if checks_residuals:
         info["checks"] = checks.check(task, task.x @ info["modes"][0]["direction"], curve.fitted)

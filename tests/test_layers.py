@@ -70,6 +70,5 @@ def test_only_those_who_build_a_posterior_ask_whether_the_model_is_calibrated():
         "fitting/pure.py",
         "fitting/fitted.py",
         "samplers/plans.py",
-        "studies/many.py",
         "studies/replicate.py",
     }

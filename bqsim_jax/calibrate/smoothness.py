@@ -94,7 +94,9 @@ def _log_prior(variances: np.ndarray, asked: bool, earlier: float) -> np.ndarray
     return np.log(np.r_[spike, (1 - spike) * slab / (slab.sum() + 1e-300)] + 1e-300)
 
 
-def relearn(fit: Approximation, full: Smooths, asked: tuple[int, ...], earlier: dict[int, float]) -> Approximation:
+def relearn(
+    fit: Approximation, full: Smooths, asked: tuple[int, ...], earlier: dict[int, float], design_effects: np.ndarray
+) -> Approximation:
     """New variances, a curve at a time as in Tipping and Faul (2003); and of each curve the shapes that the data see.
 
     A curve that was not `asked` for is left out unless it earns its place. `earlier` holds variances from another tau.
@@ -110,8 +112,9 @@ def relearn(fit: Approximation, full: Smooths, asked: tuple[int, ...], earlier: 
         without = 1 / np.maximum(1 - variances[curve] * left, 1e-12)  # takes this curve's own prior out again
         information, aim = left * without, potential[block] @ vectors * without * (left > 0)
         grid = np.r_[0, np.geomspace(c.LEAST_SEEN / (information.max() + 1), c.LARGEST_VARIANCE, 40)]
-        new = matched_variance(information, aim, grid, _log_prior(grid, j in asked, earlier.get(j, 0.0)))
-        spent = np.sum(new * information / (1 + new * information))
+        log_prior = _log_prior(grid, j in asked, earlier.get(j, 0.0))
+        new = matched_variance(information / design_effects[curve], aim / design_effects[curve], grid, log_prior)
+        spent = np.sum(new * information / (design_effects[curve] + new * information))
         new = max(new, grid[1]) if j in asked else new * (spent > c.LEAST_DEGREES)
         change, cross = new - variances[curve], precision[:, block] @ vectors
         moved = cross * change / (1 + change * left)

@@ -11,7 +11,7 @@ from bqsim_jax.approximate.multistart import best_distinct, in_suitable_bases
 from bqsim_jax.approximate.rearrange import refined, spliced
 from bqsim_jax.approximate.search import SAME_COSINE, promising
 from bqsim_jax.calibrate import smoothness
-from bqsim_jax.calibrate.clusters import left_out_fit
+from bqsim_jax.calibrate.clusters import design_effects, left_out_fit
 from bqsim_jax.calibrate.ranks import search_by_ranks
 from bqsim_jax.calibrate.residuals import residuals
 from bqsim_jax.data.ordering import canonical_order, subsample
@@ -77,7 +77,7 @@ def _distinct(fit: Approximation) -> bool:
 
 
 def add_index(fit: Approximation, allowed: range, groups: np.ndarray | None, largest: int) -> Approximation | None:
-    """With an index for the residuals, if one is required or it lowers the left-out loss by more than chance would."""
+    """With an index for the residuals, if one is required or it lowers the left-out loss clearly and by much."""
     fit = Approximation(fit.posterior, fit.gaussians[:1])
     posterior, count, p = fit.posterior, len(fit.posterior.indices), len(fit.posterior.index.inputs)
     if count >= min(allowed[-1], p):
@@ -87,8 +87,9 @@ def add_index(fit: Approximation, allowed: range, groups: np.ndarray | None, lar
     directions = promising(search_by_ranks(x, x[:, :0], residual, loss.weight, 0.5, gram, count=CANDIDATES), gram)
     tried = [_with_index(fit, start, largest) for start in directions]
     repeats, after, best = min((not _distinct(each), left_out_loss(each, groups), k) for k, each in enumerate(tried))
-    gain = left_out_loss(fit, groups) - after
-    if count >= allowed[0] and (repeats or gain < c.INDEX_GAIN + c.INDEX_GAIN_EACH * p):
+    before = left_out_loss(fit, groups)
+    least_gain = max(c.INDEX_GAIN + c.INDEX_GAIN_EACH * p, c.INDEX_SHARE * before)
+    if count >= allowed[0] and (repeats or before - after < least_gain):
         return None
     return in_suitable_bases(tried[best], largest)  # the directions have moved
 
@@ -101,17 +102,30 @@ def with_asked_curves(posterior: Posterior, structure: Structure) -> Posterior:
     return replace(posterior, terms=(*posterior.terms, curves))
 
 
-def _with_curves(fit: Approximation, structure: Structure, earlier: dict[int, float]) -> Approximation:
+def _design_effects(fit: Approximation, columns: list[int], groups: Rows | None) -> np.ndarray:
+    """How many times the loss overstates what is known of each column's curve. Its rate suits the least affected."""
+    if groups is None:
+        return np.ones(len(columns))
+    posterior, loss = fit.posterior, fit.posterior.loss
+    score = loss.score(left_out_fit(posterior, fit.gaussians[0], groups), 0.0)
+    effects = design_effects(groups, posterior.counted, posterior.table.T * loss.weight, score)
+    return effects[columns] / effects.min()
+
+
+def _with_curves(
+    fit: Approximation, structure: Structure, groups: Rows | None, earlier: dict[int, float]
+) -> Approximation:
     """With each curve's variance chosen afresh."""
     columns = structure.curved(fit.posterior.x, fit.posterior.loss.y)
     if not columns:
         return fit
-    return best_distinct(*smoothness.relearn(fit, smoothness.whole(fit.posterior, columns), structure.smooth, earlier))
+    full, effects = smoothness.whole(fit.posterior, columns), _design_effects(fit, columns, groups)
+    return best_distinct(*smoothness.relearn(fit, full, structure.smooth, earlier, effects))
 
 
 def grown(fit: Approximation, structure: Structure, groups: Rows | None, largest: int) -> tuple[Approximation, bool]:
     """With new variances for its curves, or else one more index; and whether that has gained much."""
-    curved = _with_curves(fit, structure, {})
+    curved = _with_curves(fit, structure, groups, {})
     if curved is not fit and left_out_loss(fit, groups) - left_out_loss(curved, groups) >= c.LARGE_GAIN:
         return curved, True
     larger = add_index(curved, structure.indices, groups, largest)
@@ -122,6 +136,6 @@ def adapted(fit: Approximation, structure: Structure, groups: Rows | None, large
     """The same for the centre's terms at another tau. The curves' variances may drift from the centre's."""
     smooths = fit.posterior.smooths
     earlier = dict(zip(smooths.columns.tolist(), smooths.variances, strict=True)) if smooths else {}
-    curved = _with_curves(fit, structure, earlier)
+    curved = _with_curves(fit, structure, groups, earlier)
     larger = add_index(curved, structure.indices, groups, largest)
     return larger or curved, larger is not None

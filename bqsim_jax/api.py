@@ -73,7 +73,7 @@ def fit(
     if groups is not None and not settings.model.calibrated:
         raise InputError('The paper\'s model has no clusters. Use model="calibrated", or leave groups out.')
     roles = {"linear": linear, "smooth": smooth, "weights": weights, "groups": groups, "censored": censored}
-    design = scaled(prepare(X, y, **roles, missing=missing), settings.model)
+    design = scaled(prepare(X, y, **roles, missing=missing, transform=settings.model.fixed_transform), settings.model)
     found = sample(tasks(design, taus, (int(seed),)), settings, progress=progress)
     plain = {field.name: getattr(settings, field.name) for field in fields(settings)}
     options = {"settings": plain | {"model": describe(settings.model)}, "seed": int(seed)}

@@ -13,12 +13,14 @@ from benchmarks.scorecard.totals import totals
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.scorecard", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="run these parts")
-    parser.add_argument("--share", type=float, default=1.0, help="of the data sets. Under 1, no file is written")
+    parser.add_argument(
+        "--share", type=float, default=1.0, help="times the usual number of data sets. Under 1, no file is written"
+    )
     parser.add_argument("--sampler", default="auto", choices=["auto", "variational"])
     parser.add_argument("--without", choices=STEPS, help="switch this step off in those parts")
     parser.add_argument("--ablations", nargs="*", choices=STEPS, help="instead, show what these steps buy, or all")
     args = parser.parse_args()
-    save = args.share == 1 and args.sampler == "auto" and not args.without
+    save = args.share >= 1 and args.sampler == "auto" and not args.without
 
     if args.ablations is not None:
         common.report("scorecard_ablations", ablations.table(args.ablations or list(STEPS)), not args.ablations)

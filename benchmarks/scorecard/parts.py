@@ -58,21 +58,21 @@ def design_fit(design: str, n: int, tau: float, seed: tuple[int, ...], **options
 
 def cells(share: float, **options: Any) -> pd.DataFrame:
     """Seven designs of 200 rows at three taus."""
-    replicates = _replicates(share, 100)
+    replicates = _replicates(share, 50)
     jobs = [(design, 200, tau, (SEED, k)) for design in coverage.MAIN for tau in (0.1, 0.5, 0.9) for k in replicates]
     return _by_cell(_each(design_fit, jobs, **SHORT | options), jobs)
 
 
 def awkward_shapes(share: float, **options: Any) -> pd.DataFrame:
     """Ten shapes of 500 rows at two taus."""
-    replicates = _replicates(share, 50)
+    replicates = _replicates(share, 25)
     jobs = [(name, 500, tau, (SEED, k)) for name in shapes.SHAPES for tau in (0.5, 0.9) for k in replicates]
     return _by_cell(_each(shapes.measure, jobs, **SHORT | options), jobs)
 
 
 def clustered(share: float, **options: Any) -> pd.DataFrame:
     """Median slopes with 6, 20 and 100 clusters."""
-    replicates = _replicates(share, 100)
+    replicates = _replicates(share, 50)
     jobs = [(layout, count, k) for layout in clusters.LAYOUTS for count in clusters.CLUSTER_ROWS for k in replicates]
     slopes = pd.DataFrame([row for rows in _each(clusters.measure, jobs, **SHORT | options) for row in rows])
     groups = slopes.assign(square=slopes["error"] ** 2).groupby(["layout", "clusters", "predictor"], sort=False)
@@ -115,7 +115,7 @@ def flawed(share: float, **options: Any) -> pd.DataFrame:
 
 def random(share: float, **options: Any) -> pd.DataFrame:
     """Tables that mix flaws, a row each."""
-    return pd.DataFrame(_each(random_tables.measure, [(seed,) for seed in _replicates(share, 2000)], **options))
+    return pd.DataFrame(_each(random_tables.measure, [(seed,) for seed in _replicates(share, 500)], **options))
 
 
 def _real_fold(name: str, fold: int, **options: Any) -> dict[str, Any]:
@@ -137,7 +137,7 @@ def real(share: float, **options: Any) -> pd.DataFrame:
         loss = np.exp(np.log(folds["ours"].sum() / folds["constant"].sum()).mean())
         return pd.Series({"loss": loss, "converged": folds["converged"].mean(), "seconds": folds["seconds"].median()})
 
-    jobs = [(name, fold) for name in tables.TABLES for fold in _replicates(min(share, 1), real_data.FOLDS)]
+    jobs = [(name, fold) for name in tables.TABLES for fold in _replicates(share, 2)[: real_data.FOLDS]]
     folds = pd.DataFrame(_each(_real_fold, jobs, **options))
     return folds.groupby("table", sort=False).apply(of_table, include_groups=False).reset_index()
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bqsim_jax.data.scaling import moments, row_chunks
+from bqsim_jax.data.scaling import TRANSFORMS, moments, row_chunks
 from bqsim_jax.errors import InputError
 
 # With fewer rows the priors alone decide the link, its roughness and the scale.
@@ -102,6 +102,17 @@ def check_level(level: Any) -> float:
     if not _is_probability(level):
         raise InputError(f"level must be a number strictly between 0 and 1 (0.95 for 95%), not {level!r}.")
     return float(level)
+
+
+def require_in_range(transform: str | None, y: np.ndarray) -> None:
+    """Refuse a response that a scale cannot take."""
+    with np.errstate(all="ignore"):
+        bad = np.isfinite(y) & ~np.isfinite(TRANSFORMS[transform].forward(y))
+    if bad.any():
+        raise InputError(
+            f'transform="{transform}" needs a response that is {TRANSFORMS[transform].domain}, '
+            f'and it is {y[bad][0]:g} in {name_rows(bad)}. Use transform="auto".'
+        )
 
 
 def check_row_count(rows: int, after: str = "") -> None:

@@ -1,18 +1,19 @@
 """From whatever a user passes to `fit` to checked numbers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bqsim_jax.data.checks import check_arrays, check_row_count, counted, listing, name_rows
+from bqsim_jax.data.checks import check_arrays, check_row_count, counted, listing, name_rows, require_in_range
 from bqsim_jax.data.encoder import Encoder
 from bqsim_jax.data.extras import SIDES, Extras, check_curves, check_limits, sides
 from bqsim_jax.data.factors import Factor
 from bqsim_jax.data.formula import Terms, split_formula
+from bqsim_jax.data.offsets import OffsetScale
 from bqsim_jax.data.scaling import Scaling
 from bqsim_jax.data.tables import (
     align,
@@ -23,6 +24,7 @@ from bqsim_jax.data.tables import (
     clean_name,
     require_columns,
 )
+from bqsim_jax.data.variables import Sources, Variables
 from bqsim_jax.errors import InputError
 
 
@@ -45,6 +47,8 @@ class Design:
     smooth_terms: tuple[str, ...] = ()
     limits: np.ndarray | None = None  # (2, n) of censoring
     offset: np.ndarray | None = None  # (n,) what has been taken from y and from the limits
+    offset_scale: OffsetScale = field(default_factory=OffsetScale)
+    sources: Sources = field(default_factory=dict)  # the variables that x and z do not show
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -56,6 +60,13 @@ class Design:
         """What a task must know of the smooth terms and the censoring."""
         smooth = tuple(map(self.terms.index, self.smooth_terms))
         return Extras(smooth, self.z.shape[1] - len(self.linear_terms), self.limits)
+
+    def take(self, rows: np.ndarray) -> "Design":
+        """Some of the rows, by position, with all else as it is."""
+        parts = {name: getattr(self, name) for name in ("x", "z", "y", "weights", "groups", "rows", "offset")}
+        kept: dict[str, Any] = {name: None if part is None else part[rows] for name, part in parts.items()}
+        kept["limits"] = None if self.limits is None else self.limits[:, rows]
+        return replace(self, sources={name: values[rows] for name, values in self.sources.items()}, **kept)
 
     def observed(self, quantiles: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
         """Quantiles, with these rows along the last axis, as those of the censored response."""
@@ -72,6 +83,7 @@ def prepare(
     groups: Any = None,
     censored: Any = None,
     missing: str = "raise",
+    transform: str | None = None,
 ) -> Design:
     """Check and encode the data of a fit.
 
@@ -82,6 +94,7 @@ def prepare(
         weights, groups: A column name or a vector.
         censored: A lower and an upper limit, each one of those, a number or None.
         missing: "raise" refuses rows with gaps; "drop" leaves them out and says so in `notes`.
+        transform: The scale on which an offset is added.
     """
     if not isinstance(missing, str) or missing not in ("raise", "drop"):
         raise InputError(f'missing must be "raise" or "drop", not {missing!r}.')
@@ -128,10 +141,10 @@ def prepare(
     if not keep.all():
         frame, vectors = frame.loc[keep, read], {what: column[keep] for what, column in vectors.items()}
 
+    block = outcome.learn(frame)
     if formula is None:
         response, values = str(vectors["y"].name), as_numbers(vectors["y"]).copy()
     else:
-        block = outcome.learn(frame)
         if block.factors[0].times and block.factors[0].is_column:
             raise InputError(
                 f"The response holds {block.factors[0].times[0]}. Write I({block.names[0]}) for their days."
@@ -145,12 +158,19 @@ def prepare(
         position = {name: j for j, name in enumerate(own)}
         columns = tuple(sorted(columns, key=lambda name: position.get(name, len(own))))
     encoder = Encoder(
-        index.learn(frame), beside.learn(frame), columns, named, curves.learn(frame), offsets.learn(frame)
+        index.learn(frame), beside.learn(frame), columns, named, curves.learn(frame), offsets.learn(frame), block
     )
-    offset = encoder.offset.matrix(frame).sum(axis=1) if offsets.terms else None
-    if offset is not None:
-        response, values = " - ".join([response, *encoder.offset.names]), values - offset
-        limits = None if limits is None else limits - offset
+    offset, offset_scale = None, OffsetScale()
+    if offsets.terms:
+        require_in_range(transform, values)
+        offset = encoder.offset.matrix(frame).sum(axis=1)
+        offset_scale = OffsetScale.of(transform, offset)
+        values, limits = (
+            offset_scale.removed(values, offset),
+            None if limits is None else offset_scale.removed(limits, offset),
+        )
+        response = response if transform else " - ".join([response, *encoder.offset.names])
+    variables = Variables(encoder)
     (x, z), names = encoder.matrices(frame), encoder.index.names + encoder.linear.names + encoder.smooth_only
     _check_names(encoder)
     check_arrays(table := np.hstack([x, z]) if z.size else x, values, names, response)
@@ -171,6 +191,8 @@ def prepare(
         smooth_terms=encoder.smooth.names,
         limits=limits,
         offset=offset,
+        offset_scale=offset_scale,
+        sources=variables.read(frame, variables.hidden),
     )
 
 

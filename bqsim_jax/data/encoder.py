@@ -1,6 +1,7 @@
 """The recipe that turns a table into design columns, the same way at fitting and at every later prediction."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,21 @@ class Block:
             raise ValueError("the columns do not match the terms")
         return cls(tuple(map(str, state["names"])), factors, products)
 
+    def take(self, columns: Sequence[int]) -> "Block":
+        """These columns alone, with the factors that they need."""
+        used = sorted({factor for j in columns for factor, _ in self.products[j]})
+        products = tuple(tuple((used.index(factor), part) for factor, part in self.products[j]) for j in columns)
+        return Block(tuple(self.names[j] for j in columns), tuple(self.factors[factor] for factor in used), products)
+
+    def joined(self, other: "Block") -> "Block":
+        """With another's columns after its own."""
+        later = tuple(tuple((len(self.factors) + factor, part) for factor, part in pairs) for pairs in other.products)
+        return Block(self.names + other.names, self.factors + other.factors, self.products + later)
+
+    def in_days(self) -> "Block":
+        """The same for a table whose dates and durations are numbers of days already."""
+        return replace(self, factors=tuple(replace(factor, times=()) for factor in self.factors))
+
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """The columns for the rows of `frame`, NaN where a value they need is missing."""
         values = [factor.evaluate(frame) for factor in self.factors]
@@ -55,6 +71,7 @@ class Encoder:
     named: bool
     smooth: Block = Block()  # a column may stand in one of the other blocks too
     offset: Block = Block()  # their sum is taken from the response, and added to predictions
+    outcome: Block = Block()  # a formula's response
 
     @property
     def levels(self) -> dict[str, tuple[str, ...]]:
@@ -79,17 +96,26 @@ class Encoder:
         """The smooth terms that stand nowhere else."""
         return tuple(name for name in self.smooth.names if name not in self.index.names + self.linear.names)
 
+    @property
+    def _beside(self) -> Block:
+        return self.linear.joined(self.smooth.take([self.smooth.names.index(name) for name in self.smooth_only]))
+
+    @property
+    def whole(self) -> Block:
+        """The columns of x and z."""
+        return self.index.joined(self._beside)
+
     def matrices(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """x; and z, which holds the linear terms and then `smooth_only`."""
-        curved = self.smooth.matrix(frame)[:, [self.smooth.names.index(name) for name in self.smooth_only]]
-        return self.index.matrix(frame), np.hstack([self.linear.matrix(frame), curved])
+        return self.index.matrix(frame), self._beside.matrix(frame)
 
     def encode(self, new: Any) -> tuple[np.ndarray, np.ndarray, pd.Series]:
         """Raw x (rows, p), raw z (rows, q), and the offsets by row label. Rows with gaps are kept, and hold NaN."""
-        frame = self._table(new)
+        frame = self.table(new)
         return *self.matrices(frame), pd.Series(self.offset.matrix(frame).sum(axis=1), frame.index)
 
-    def _table(self, new: Any) -> pd.DataFrame:
+    def table(self, new: Any) -> pd.DataFrame:
+        """New data as a frame that has the columns read."""
         if isinstance(new, pd.Series) and set(self.columns) <= set(map(str, new.index)):
             new = pd.DataFrame([new.to_dict()], index=[0 if new.name is None else new.name])  # one row of a frame
         frame, named = as_frame(new, "new")
@@ -116,10 +142,10 @@ class Encoder:
         """The inverse of `to_dict`. Terms are checked against the safe set, and nothing in `state` is run as code."""
         try:
             index, linear = Block.from_dict(state["index"]), Block.from_dict(state["linear"])
-            later = (Block.from_dict(state[name]) if name in state else Block() for name in ("smooth", "offset"))
-            found = cls(index, linear, tuple(map(str, state["columns"])), bool(state["named"]), *later)
-            if not {name for factor in found.factors for name in factor.sources} <= set(found.columns):
+            later = {name: Block.from_dict(state[name]) for name in ("smooth", "offset", "outcome") if name in state}
+            encoder = cls(index, linear, tuple(map(str, state["columns"])), bool(state["named"]), **later)
+            if not {name for factor in encoder.factors for name in factor.sources} <= set(encoder.columns):
                 raise ValueError("a term reads an unlisted column")
-            return found
+            return encoder
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"The saved terms are damaged or not allowed ({error}). Fit the model again.") from error

@@ -15,6 +15,7 @@ from bqsim_jax.data.tables import level_name
 from bqsim_jax.errors import InputError
 
 COLUMN = "v0"  # the expression that reads one column and does nothing to it
+JUMP_POINTS = 64
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,22 @@ class Factor:
     def is_column(self) -> bool:
         """Whether this is a column with nothing computed from it."""
         return self.expression == COLUMN and self.kind not in BASES
+
+    @property
+    def is_basis(self) -> bool:
+        """Whether it is a polynomial or a spline."""
+        return self.kind in BASES
+
+    def jumps(self, name: str, values: np.ndarray) -> bool:
+        """Whether it steps as one source runs over the range of these values. A jump stays as a grid is made finer."""
+        nodes = ast.walk(expressions.parse(self.expression))
+        if self.kind != "levels" and not any(isinstance(node, ast.Compare | ast.Mod) for node in nodes):
+            return name in self.text_columns
+        if self.kind != "number" or len(self.sources) > 1 or name in self.text_columns:
+            return True
+        grid = np.linspace(np.nanmin(values), np.nanmax(values), JUMP_POINTS**2 + 1)
+        fine = self.evaluate(pd.DataFrame({name: grid}))
+        return bool(np.abs(np.diff(fine)).max() >= np.abs(np.diff(fine[::JUMP_POINTS])).max() / 4)
 
     @property
     def text_columns(self) -> tuple[str, ...]:

@@ -20,15 +20,22 @@ class Transform(NamedTuple):
     forward: Callable[[Array], Array]
     inverse: Callable[[Array], Array]
     slope: Callable[[Array], Array]  # of the inverse, as a function of the response
+    domain: str = "any number"
 
 
 TRANSFORMS: dict[str | None, Transform] = {
     None: Transform(lambda y: y, lambda value: value, lambda y: namespace(y).ones_like(y)),
     "sqrt": Transform(
-        lambda y: namespace(y).sqrt(y), lambda value: namespace(value).maximum(value, 0) ** 2, lambda y: 2 * y**0.5
+        lambda y: namespace(y).sqrt(y),
+        lambda value: namespace(value).maximum(value, 0) ** 2,
+        lambda y: 2 * y**0.5,
+        "not negative",
     ),
     "log": Transform(
-        lambda y: namespace(y).log(y), lambda value: namespace(value).exp(value.clip(-330, 330)), lambda y: y
+        lambda y: namespace(y).log(y),
+        lambda value: namespace(value).exp(value.clip(-330, 330)),
+        lambda y: y,
+        "positive",
     ),
 }
 
@@ -165,9 +172,18 @@ class Scaling:
         """A standardised response or quantile in the response's own units."""
         return self.response.restore(standardised)
 
+    def invert_y(self, y: np.ndarray) -> np.ndarray:
+        """The inverse of `restore_y` within any floor and ceiling. It is infinite outside the scale's range."""
+        modelled = self.y_mean + self.y_sd * self.standardise_limits(y)
+        if self.knee is not None:
+            with np.errstate(divide="ignore"):
+                bent = self.knee * (1 + np.log(np.maximum(modelled, 0) / self.knee))
+            modelled = np.where(modelled < self.knee, bent, modelled)
+        return _standardise(modelled, self.y_mean, self.y_sd)
+
     def slope_y(self, standardised: np.ndarray) -> np.ndarray:
         """The derivative of `restore_y`."""
-        y, (forward, _, slope) = self.restore_y(standardised), TRANSFORMS[self.transform]
+        y, (forward, _, slope, _) = self.restore_y(standardised), TRANSFORMS[self.transform]
         bend = 1 if self.knee is None else np.minimum(forward(y) / self.knee, 1)
         moving = [y != limit for limit in (self.floor, self.ceiling) if limit is not None]
         return math.prod(moving, start=self.y_sd * bend * slope(y))

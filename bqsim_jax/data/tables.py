@@ -136,8 +136,8 @@ def stray_text(column: pd.Series, stray: np.ndarray, cure: str, wanted: str = "a
     )
 
 
-def as_numbers(column: pd.Series) -> np.ndarray:
-    """A column as float64, NaN where a value is missing. Text, dates and infinities are refused."""
+def as_numbers(column: pd.Series, *, infinite: bool = False) -> np.ndarray:
+    """A column as float64, NaN where a value is missing. Text and dates are refused, and by default infinities."""
     kind = column.dtype.kind
     if kind in "mMc":
         cure = "Pass its real part." if kind == "c" else "Turn it into a number first, such as days since the start."
@@ -150,11 +150,10 @@ def as_numbers(column: pd.Series) -> np.ndarray:
         if stray.any():
             factor = " A factor goes into a formula, or into linear=." if np.isnan(values).all() else ""
             raise stray_text(column, stray, f"Correct those cells.{factor}")
-    infinite = np.isinf(values)
-    if infinite.any():
+    if not infinite and (is_infinite := np.isinf(values)).any():
         raise InputError(
-            f"Column {column.name!r} has {counted(infinite.sum(), 'infinite value')} "
-            f"({name_rows(infinite, column.index)}). Correct or remove those rows."
+            f"Column {column.name!r} has {counted(is_infinite.sum(), 'infinite value')} "
+            f"({name_rows(is_infinite, column.index)}). Correct or remove those rows."
         )
     return values
 

@@ -1,5 +1,7 @@
 """Tied responses: a point mass at either end, and counts or rounded values."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bqsim_jax.data.ordering import evenly_spread
@@ -37,6 +39,14 @@ def _resolution(ordered: Rows, rows: Scalar, first: Rows, last: Rows) -> Rows:
     below = xp.where(first >= needed, ordered - ordered[xp.maximum(first - needed, 0)], np.inf)
     above = xp.where(last + needed < rows, ordered[xp.minimum(last + needed, rows - 1)] - ordered, np.inf)
     return xp.minimum(below, above)
+
+
+def tied_values(y: np.ndarray, forward: Callable[[Array], Array], sd: float) -> tuple[np.ndarray, np.ndarray]:
+    """The values that several rows share, and how far `untied` would spread each on the modelled scale, of this sd."""
+    values, first, counts = np.unique(np.sort(y), return_index=True, return_counts=True)
+    ordered = forward(np.repeat(values, counts))
+    widths = _resolution(ordered, len(y), np.repeat(first, counts), np.repeat(first + counts - 1, counts))[first]
+    return values[counts > 1], np.minimum(widths, WIDEST_JITTER * sd)[counts > 1] / 2
 
 
 def untied(y: Rows, limits: Limits, counted: Rows) -> Rows:

@@ -81,9 +81,10 @@ class Draws:
 
         return sum((of(term) for term in self.posterior.terms if term.inputs), self._means["level"])
 
-    def slopes(self, table: np.ndarray) -> Iterator[np.ndarray]:
+    def slopes(self, table: np.ndarray, thin: int = 1) -> Iterator[np.ndarray]:
         """The quantile's derivative in each column, as (draws, rows)."""
-        each = [(term.inputs, term.slopes(self.pooled, table)) for term in self.posterior.terms]
+        values = {name: part[::thin] for name, part in self.pooled.items()}
+        each = [(term.inputs, term.slopes(values, table)) for term in self.posterior.terms]
         for j in range(table.shape[1]):
             first, *others = [next(slopes) for inputs, slopes in each if j in inputs]
             yield sum(others, first)

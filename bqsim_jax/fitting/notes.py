@@ -84,14 +84,14 @@ def _about_residuals(info: dict[str, Any], model: Model) -> Iterator[tuple[str, 
 
 
 def _about_basis(draws: Draws) -> Iterator[tuple[str, str]]:
-    info = draws.info
+    info, is_unbounded = draws.info, np.isinf(draws.posterior.index.roughness)
     if not info["basis_suffices"]:
         yield (
             "basis",
             f"The link is too rough for the largest basis ({draws.values['link'].shape[-1]} terms; the kernel's error "
             f"may reach {draws.stats['kernel_error'].mean():.1g}), so the fit does not count as converged. "
-            'Use model="calibrated", transform predictors with far outliers, or, on small data, '
-            'sampler="collapsed".',
+            + ('Use model="calibrated", or, on small data, sampler="collapsed". ' if is_unbounded else "")
+            + "Transform predictors with far outliers, and put a column that makes a step into linear=.",
         )
     if any(term.clamped for _, term in draws.posterior.indices):
         yield (

@@ -8,7 +8,7 @@ import numpy as np
 
 from bqsim_jax.calibrate.strays import without_false_rows
 from bqsim_jax.calibrate.units import robust_units
-from bqsim_jax.data.checks import name_rows
+from bqsim_jax.data.checks import require_in_range
 from bqsim_jax.data.extras import Extras
 from bqsim_jax.data.scaling import TRANSFORMS, Scaling
 from bqsim_jax.data.ties import NO_LIMITS
@@ -19,12 +19,7 @@ from bqsim_jax.model.spec import Model
 
 def require_fittable(model: Model, x: np.ndarray, y: np.ndarray) -> None:
     """Refuse a response that the model's transform cannot take, or too few predictors for its indices."""
-    transform = model.fixed_transform
-    if transform is not None and (bad := y <= 0 if transform == "log" else y < 0).any():
-        raise InputError(
-            f'transform="{transform}" needs a response that is {"positive" if transform == "log" else "not negative"}, '
-            f'and it is {y[bad][0]:g} in {name_rows(bad)}. Use transform="auto".'
-        )
+    require_in_range(model.fixed_transform, y)
     if isinstance(model.indices, int) and model.indices > x.shape[1]:
         raise InputError(
             f"indices={model.indices} needs as many predictors in the index, which has {x.shape[1]}. Use fewer."

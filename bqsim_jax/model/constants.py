@@ -129,7 +129,7 @@ MOST_GROWTH, LARGE_GAIN = 5, 5.0
 MOST_INDICES = 4
 # One more must raise the left-out log likelihood by this much, and by this much for each predictor.
 INDEX_GAIN, INDEX_GAIN_EACH = 4.0, 1.3
-# It must also take away this share of the left-out loss. For less, it is not worth a posterior so much harder to sample.
+# It must also take away this share of the left-out loss. Less is not worth a posterior so much harder to sample.
 INDEX_SHARE = 0.05
 
 # --- A monotone link, and a shared index ---

@@ -1,24 +1,30 @@
-"""Partial dependence: the quantile as one term runs over its range, averaged over the other terms."""
+"""Partial dependence: the quantile as one variable or term runs over its range, averaged over the fitted rows."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from bqsim_jax.data.checks import listing
 from bqsim_jax.fitting.draws import Draws
-from bqsim_jax.results.effects import term_positions, with_value
-from bqsim_jax.results.index import index_estimate, stack
-from bqsim_jax.results.predict import FittedRange, index_values, over_chunks, quantile_draws, whole_rows
+from bqsim_jax.results import contrasts
+from bqsim_jax.results.averages import Change, Population, mean_quantiles_after
+from bqsim_jax.results.effects import shared_variables, term_positions
+from bqsim_jax.results.extrapolation import FittedRange
+from bqsim_jax.results.index import stack
+from bqsim_jax.results.notes import warn
 from bqsim_jax.results.record import Record, describe_draws
+from bqsim_jax.results.rows import fitted_rows, values_of, with_term
 
 # A curve costs points x rows x draws link values, so each of the three is capped.
 CURVE_POINTS, CURVE_ROWS, CURVE_DRAWS = 17, 150, 250
 # A curve leaves out this share of a term's values at each end, where a few outliers would take most of the grid.
 CURVE_TRIM = 0.01
-CONTROL_ROWS, CONTROL_DRAWS = 3000, 4
 
 
 def curve_grid(values: np.ndarray) -> np.ndarray:
+    values = values[~np.isnan(values)]
     distinct = np.unique(values)
     if len(distinct) <= CURVE_POINTS:
         return distinct
@@ -26,47 +32,53 @@ def curve_grid(values: np.ndarray) -> np.ndarray:
     return np.linspace(low, high, CURVE_POINTS) if low < high else np.linspace(distinct[0], distinct[-1], CURVE_POINTS)
 
 
-def background(record: Record, draws: Draws, j: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rows that stand for all the fitted rows once term j is set, and their weights.
-
-    They lie at even quantiles of the rest of the index, which is far more accurate than a random sample. On the
-    response's own scale, linear terms enter an average through their means alone.
-    """
-    columns, weights = record.tamed, record.weights / record.weights.sum()
-    if len(columns) <= CURVE_ROWS:
-        return columns, weights
-    order = np.argsort(index_values(record, with_value(record, columns, j, 0), index_estimate(draws)), kind="stable")
-    chosen = columns[order[np.searchsorted(np.cumsum(weights[order]), (np.arange(CURVE_ROWS) + 0.5) / CURVE_ROWS)]]
-    scaling, linear = record.design.scaling, list(draws.posterior.terms[1].inputs)
-    if (scaling.transform, scaling.floor, scaling.ceiling) == (None, None, None):
-        chosen[:, linear] = weights @ columns[:, linear]
-    return chosen, np.full(CURVE_ROWS, 1 / CURVE_ROWS)
-
-
-def _averaged(record: Record, draws: Draws, j: int, columns: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """About `count` draws of the mean over these rows, at each point of term j's grid."""
-    grid, thin = curve_grid(record.tamed[:, j]), -(-draws.count // count)
-    rows = whole_rows(np.vstack([with_value(record, columns, j, value) for value in grid]))
-    averaging = np.kron(np.eye(len(grid)), weights[:, None] / weights.sum())
-
-    def summed(chunk: np.ndarray) -> np.ndarray:
-        return quantile_draws(record, draws, rows.columns[chunk], thin) @ averaging[chunk]
-
-    return np.sum(list(over_chunks(record, draws, rows, summed, thin)), axis=0)
+def _grid(record: Record, name: str) -> tuple[dict[str, Sequence], list[Change]]:
+    """The table's columns for a variable's or else a term's values, and the change to each."""
+    rows = fitted_rows(record)
+    if name not in contrasts.available(record, rows):
+        j = record.terms.index(name)
+        grid = curve_grid(rows.columns[:, j])
+        return {"value": grid}, [partial(with_term, record, j=j, value=value) for value in grid]
+    variable, values = contrasts.describe(record, name, rows), values_of(record, rows, name)
+    if record.variables.is_text(name):
+        grid, columns = variable.steps, {"value": np.arange(len(variable.steps), dtype=float), "level": variable.steps}
+    elif any(factor.kind == "levels" for factor in record.variables.factors(name)):  # another value may have no level
+        grid = np.unique(np.nanquantile(values, np.linspace(0, 1, 2 * CURVE_POINTS), method="nearest"))
+        columns = {"value": grid}
+    else:
+        columns = {"value": (grid := curve_grid(values))}
+    return columns, [partial(variable.set_to, record, value) for value in grid]
 
 
-def curve(record: Record, draws: Draws, j: int, level: float) -> pd.DataFrame:
-    grid, (columns, weights) = curve_grid(record.tamed[:, j]), background(record, draws, j)
-    values, fitted = _averaged(record, draws, j, columns, weights, CURVE_DRAWS), FittedRange.of(record, draws)
-    if len(draws.posterior.terms) > 2:  # those rows stand for one index only; a control variate corrects for the rest
-        many = record.subsample(CONTROL_ROWS)
-        rows = (many.tamed, many.weights), (columns, weights)
-        values += np.subtract(*(_averaged(record, draws, j, *each, CONTROL_DRAWS) for each in rows)).mean(axis=0)
-    share = [fitted.excludes(record, with_value(record, columns, j, value)) @ weights for value in grid]
-    found = describe_draws(values, level, record.design.scaling.transform)
-    return pd.DataFrame({"term": record.terms[j], "value": grid} | found | {"share_extrapolated": share})
+def _curve(record: Record, draws: Draws, name: str, level: float) -> pd.DataFrame:
+    (columns, changes), whole = _grid(record, name), Population.of(fitted_rows(record), record.weights)
+    values = mean_quantiles_after(record, draws, whole, changes, -(-draws.count // CURVE_DRAWS), CURVE_ROWS)
+    fitted, (rows, weights) = FittedRange.of(record, draws), whole.sample(record, draws, CURVE_ROWS)
+    share = [fitted.excludes(record, change(rows)) @ weights for change in changes]
+    described = describe_draws(values, level, record.design.scaling.transform)
+    return pd.DataFrame({"term": name, "value": columns["value"]} | described | {"share_extrapolated": share} | columns)
+
+
+def _default_names(record: Record) -> list[str]:
+    """Each term that can move alone. In place of the others, their variables."""
+    names, lost, held = [], set(contrasts.lost(record)), set()
+    for term, read, shared in zip(record.terms, record.variables.of_terms, shared_variables(record), strict=True):
+        names += sorted(read, key=record.variables.names.index) if shared and not read & lost else [term]
+        held |= shared & lost
+    if held:
+        warn(f"This fit {contrasts.OLDER_FILE} {listing(sorted(held))}. So each moves alone. Fit the model again.")
+    return list(dict.fromkeys(names))
+
+
+def choices(record: Record) -> list[str]:
+    """The variables, and then the terms."""
+    return list(dict.fromkeys([*contrasts.available(record, fitted_rows(record)), *record.terms]))
 
 
 def partial_dependence(record: Record, terms: str | Sequence[str] | None, level: float) -> pd.DataFrame:
-    chosen = term_positions(record.terms, terms)
-    return stack(record, [pd.concat([curve(record, draws, j, level) for j in chosen]) for draws in record.draws])
+    if asked := [name for name in contrasts.lost(record) if name not in record.terms and name in np.ravel(terms)]:
+        contrasts.require_variables(record, asked, fitted_rows(record))
+    allowed = choices(record)
+    names = _default_names(record) if terms is None else [allowed[j] for j in term_positions(allowed, terms)]
+    curves = [pd.concat([_curve(record, draws, name, level) for name in names]) for draws in record.draws]
+    return stack(record, curves).fillna({"level": ""})

@@ -1,14 +1,17 @@
 """What a fit shows, in plain words. Every sentence is read off one of the fit's tables."""
 
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
 from bqsim_jax.data.checks import listing
 from bqsim_jax.fitting.draws import Draws
-from bqsim_jax.results.index import labelled
 from bqsim_jax.results.record import Record
 
 # Terms that a sentence names before it says "and 3 more".
 NAMED_TERMS = 8
+SENTENCES = 3  # the clearest effects get one each
 
 
 def number(value: float) -> str:
@@ -39,19 +42,16 @@ def cautions(draws: Draws) -> list[str]:
     return found
 
 
-def sentences(record: Record, importance: pd.DataFrame, effects: pd.DataFrame, shares: pd.DataFrame) -> list[str]:
+def sentences(record: Record, slopes: pd.DataFrame, shares: pd.DataFrame) -> list[str]:
     """The findings at one tau, from that tau's rows of each table."""
-    found = []
-    for part, noun in (("index", "in the index"), ("linear", "among the linear terms"), ("smooth", "among the curves")):
-        terms = labelled(importance[importance["part"] == part])
-        if len(clear := terms.loc[terms["matters"], "term"]):
-            rest = " The data leave the rest unclear." if len(clear) < len(terms) else ""
-            found.append(f"What matters {noun}, largest first: {listing(clear, quote=False, most=NAMED_TERMS)}.{rest}")
-        elif len(terms):
-            found.append(f"Nothing {noun} clearly matters.")
-    leading = importance[importance["matters"]].groupby("part")["term"].first()
-    for effect in effects[effects["term"].isin(leading)].itertuples():
-        found.append(effect_sentence(record, effect.term, effect.kind, effect.estimate, effect.lower, effect.upper))
+    is_clear = (slopes["lower"] > 0) | (slopes["upper"] < 0)
+    clear = slopes[is_clear]
+    clearest = clear.iloc[np.argsort(-(clear["estimate"] / clear["sd"]).abs().to_numpy(), kind="stable")]
+    found = [effect_sentence(record, row) for row in clearest.drop_duplicates("variable").head(SENTENCES).itertuples()]
+    if others := list(clearest["variable"].unique()[SENTENCES:]):
+        found.append(f"Also clear: {listing(others, quote=False, most=NAMED_TERMS)}.")
+    if unclear := [name for name in slopes["variable"].unique() if name not in set(clear["variable"])]:
+        found.append(f"No clear average effect either way: {listing(unclear, quote=False, most=NAMED_TERMS)}.")
     overall, bins = shares.iloc[0], shares.iloc[1:]
     strays = int(((bins["share"] < bins["expected_lower"]) | (bins["share"] > bins["expected_upper"])).sum())
     along = f"in {strays} of {len(bins)} stretches of the index the share is outside the range that chance allows"
@@ -62,16 +62,12 @@ def sentences(record: Record, importance: pd.DataFrame, effects: pd.DataFrame, s
     return found
 
 
-def effect_sentence(record: Record, term: str, kind: str, estimate: float, lower: float, upper: float) -> str:
-    change = (
-        f"{term} being 1 rather than 0"
-        if kind == "step"
-        else f"one more {'day' if term in record.timed else 'unit'} of {term}"
-    )
-    interval = f"95% interval {number(lower)} to {number(upper)}"
-    if lower <= 0 <= upper:
-        return f"Averaged over the rows, {change} has no clear effect either way ({interval}); see the link's shape."
+def effect_sentence(record: Record, row: Any) -> str:
+    """For a row of the table of slopes."""
+    change = f"the step {row.contrast} in {row.variable}"
+    if row.contrast in ("per unit", "per day"):
+        change = f"one more {row.contrast.removeprefix('per ')} of {row.variable}"
     return (
-        f"On average, {change} goes with a change of {'+' * (estimate > 0)}{number(estimate)} in this quantile of "
-        f"{record.design.response} ({interval})."
+        f"On average, {change} goes with a change of {'+' * (row.estimate > 0)}{number(row.estimate)} in this quantile "
+        f"of {record.design.response} (95% interval {number(row.lower)} to {number(row.upper)})."
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -11,17 +11,23 @@ import pandas as pd
 
 from bqsim_jax.data.checks import check_level
 from bqsim_jax.results import (
+    conformal,
     dependence,
     distribution,
     effects,
     index,
+    link,
     notes,
+    paper_table,
     predict,
+    printing,
+    questions,
     resampling,
     share,
     smooths,
     summary,
 )
+from bqsim_jax.results.coupling import Coupling
 from bqsim_jax.results.record import Record
 
 if TYPE_CHECKING:
@@ -43,7 +49,19 @@ class Fit:
         self._record = record
 
     def __repr__(self) -> str:
-        return summary.printed(self._record)
+        return self._printed
+
+    @cached_property
+    def _printed(self) -> str:
+        return printing.printed(self._record)
+
+    @cached_property
+    def _coupling(self) -> Coupling:
+        return Coupling.of(self._record)
+
+    @cached_property
+    def _out_of_fold(self) -> conformal.HeldOut:
+        return resampling.held_out(self._record)
 
     @property
     def taus(self) -> tuple[float, ...]:
@@ -100,18 +118,46 @@ class Fit:
 
     def link(self, level: float = 0.95) -> pd.DataFrame:
         """The quantile along the standardised index, at each value's typical row. Other terms are at their means."""
-        return predict.link(self._record, check_level(level))
+        return link.link(self._record, check_level(level))
 
     def smooths(self, level: float = 0.95) -> pd.DataFrame:
         """What each smooth term adds to the quantile, on the scale on which the response is modelled. Its mean is 0."""
         return smooths.smooths(self._record, check_level(level))
 
-    def predict(self, new: Any = None, *, sort: bool = True) -> pd.DataFrame:
+    def predict(
+        self, new: Any = None, *, sort: bool = True, tau: float | Sequence[float] | None = None
+    ) -> pd.DataFrame:
         """The quantile at each row, one column for each tau. A row with a missing value stays, as NaN.
 
-        Quantiles are sorted so that they cannot cross; `sort=False` gives each tau's own.
+        Quantiles are sorted so that they cannot cross; `sort=False` gives each tau's own. `tau` may lie between or
+        beyond the fitted taus, if there are three or more; it is then read off the distribution that `cdf` uses.
         """
-        return predict.predict(self._record, new, sort)
+        if tau is None:
+            return predict.predict(self._record, new, sort)
+        return distribution.at_taus(self._record, new, tau, sort)
+
+    def predict_draws(self, new: Any = None) -> xr.DataArray:
+        """Draws of the quantiles as (draw, tau, row), unsorted, and dependent across taus as their estimates are.
+
+        So a function of several taus, such as the distance between two quantiles, has the right uncertainty.
+        """
+        from bqsim_jax.results.xarrays import quantile_array
+
+        return quantile_array(self._record, self._coupling, new)
+
+    def predict_range(self, new: Any = None, level: float = 0.9, calibration: Any = None) -> pd.DataFrame:
+        """A range, `lower` to `upper`, that holds a share `level` of new responses even if the model is wrong.
+
+        Args:
+            calibration: Rows that were not fitted: a table that holds the response, or a pair (X, y). None refits
+                the model on five folds, once, with any groups kept whole.
+        """
+        record = self._record
+
+        def held_out() -> conformal.HeldOut:
+            return self._out_of_fold if calibration is None else conformal.of_calibration(record, calibration)
+
+        return conformal.predict_range(record, new, check_level(level), held_out)
 
     def predict_interval(self, new: Any = None, level: float = 0.95, *, sort: bool = True) -> pd.DataFrame:
         """Intervals for the quantile, not for a new response: row, tau, estimate, lower, upper, extrapolated."""
@@ -124,12 +170,66 @@ class Fit:
         """
         return distribution.cdf(self._record, new, y)
 
+    def zscore(self, new: Any, y: Any) -> pd.Series:
+        """`cdf` on the standard normal scale, as in a growth chart. A tied value, such as a count, takes its middle."""
+        return distribution.zscore(self._record, new, y)
+
     def sample(self, new: Any = None, draws: int = 100, seed: int = 0) -> pd.DataFrame:
         """Responses from the posterior predictive distribution, a column for each draw. The rules are `cdf`'s."""
         return distribution.sample(self._record, new, draws, seed)
 
+    def slopes(
+        self,
+        variables: str | Sequence[str] | None = None,
+        new: Any = None,
+        by: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+        difference: bool = False,
+    ) -> pd.DataFrame:
+        """Each variable's effect on the quantile, through every term that it enters, averaged over the rows.
+
+        A number gives its slope, and a factor its steps from the first level.
+
+        Args:
+            variables: Columns of your table. By default all that the model reads.
+            by: Columns whose values mark subgroups, each of which gets its own average.
+            difference: Give each subgroup less the first, which the column `versus` names.
+        """
+        return questions.slopes(self._record, variables, new, by, check_level(level), difference)
+
+    def comparison(
+        self,
+        first: Mapping[str, Any],
+        second: Mapping[str, Any],
+        new: Any = None,
+        by: str | Sequence[str] | None = None,
+        ratio: bool = False,
+        *,
+        level: float = 0.95,
+        difference: bool = False,
+    ) -> pd.DataFrame:
+        """The mean quantile with all rows set to `second`, less that with all set to `first`; or their ratio.
+
+        Each maps variables to values, as in {"school": 12}. `by` and `difference` are as in `slopes`.
+        """
+        return questions.comparison(self._record, (first, second), new, by, ratio, check_level(level), difference)
+
+    def compare_taus(
+        self, variables: str | Sequence[str] | None = None, new: Any = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """For each pair of taus, the `slopes` at `tau` less those at the lower `versus`, with a two-sided p-value."""
+        return questions.compare_taus(self._record, lambda: self._coupling, variables, new, check_level(level))
+
+    def table(self, variables: str | Sequence[str] | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """`slopes` as text for a paper: variables down, taus across. Its `to_latex` and `to_html` escape all names."""
+        return paper_table.table(self._record, variables, check_level(level))
+
     def effects(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """Each term's effect on the quantile, averaged over rows: a slope, or for a 0/1 column the step from 0 to 1."""
+        """Each term's effect, with all other terms held fixed, averaged over rows: a slope, or a step from 0 to 1.
+
+        Where a variable is in several terms, as in age + I(age^2), a column `note` says so. Use `slopes` for those.
+        """
         return effects.effects(self._record, new, check_level(level))
 
     def pointwise_effects(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
@@ -137,7 +237,11 @@ class Fit:
         return effects.pointwise_effects(self._record, new, check_level(level))
 
     def partial_dependence(self, terms: str | Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
-        """The quantile as one term runs over its range, averaged over the other terms in the fitted rows."""
+        """The quantile as one variable, or one term, runs over its range, averaged over the fitted rows.
+
+        By default it gives each term that can move alone, and the variables of the others. A factor's `value` counts
+        its levels from 0, and the column `level` names them.
+        """
         return dependence.partial_dependence(self._record, terms, check_level(level))
 
     def share_below(self, bins: int | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -172,18 +276,27 @@ class Fit:
 
         return coordinates(self._record.at(tau)).target(self._record.design.scaling.x_sd)
 
-    def plot(self, kind: str = "overview", *, level: float = 0.95, terms: str | Sequence[str] | None = None) -> Figure:
+    def plot(
+        self,
+        kind: str = "overview",
+        *,
+        level: float = 0.95,
+        terms: str | Sequence[str] | None = None,
+        x: str | None = None,
+        by: str | None = None,
+    ) -> Figure:
         """A matplotlib figure.
 
         Args:
-            kind: "overview", "link", "smooths", "index", "index_by_tau", "modes", "d", "importance", "effects",
-                "pointwise_effects", "partial_dependence", "share_below" or "trace".
+            kind: "overview", "centiles", "link", "smooths", "index", "index_by_tau", "modes", "d", "importance",
+                "effects", "pointwise_effects", "partial_dependence", "share_below" or "trace".
             level: Probability of the intervals and bands.
-            terms: The terms to show. By default the largest, as many as fit.
+            terms: The terms to show; or, for "effects" and "partial_dependence", variables. By default the largest.
+            x, by: For "centiles", the variable along the chart, and one whose levels get a chart each.
         """
         from bqsim_jax.results.plots.kinds import plot
 
-        return plot(self._record, kind, check_level(level), terms)
+        return plot(self._record, kind, check_level(level), terms, x, by)
 
     def report(self, path: str | PathLike[str]) -> None:
         """Write the findings as one self-contained HTML page, replacing any file at `path`."""

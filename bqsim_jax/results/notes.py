@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from collections import Counter
 from pathlib import Path
 
 from bqsim_jax.errors import FitWarning
@@ -21,12 +22,19 @@ def warn(message: str) -> None:
 
 
 def messages(record: Record) -> tuple[str, ...]:
-    """The notes on the data, then those on each tau. A note shared by several taus is given once."""
-    taus_of: dict[str, list[str]] = {}
+    """The notes on the data, then those on the taus. Each kind is given once, in the words of its first tau."""
+    kinds: dict[tuple[str, int], list[tuple[str, str]]] = {}
     for tau, draws in zip(record.taus, record.draws, strict=True):
+        seen = Counter[str]()
         for note in draws.info["notes"]:
-            taus_of.setdefault(note["message"], []).append(f"{tau:g}")
-    return (*record.design.notes, *(f"tau {', '.join(taus)}: {message}" for message, taus in taus_of.items()))
+            kinds.setdefault((note["code"], seen[note["code"]]), []).append((f"{tau:g}", note["message"]))
+            seen[note["code"]] += 1
+    return (*record.design.notes, *map(_for_all_taus, kinds.values()))
+
+
+def _for_all_taus(notes: list[tuple[str, str]]) -> str:
+    taus, words = zip(*notes, strict=True)
+    return f"tau {', '.join(taus)}: {words[0]}" + f" (The details are those of tau {taus[0]}.)" * (len(set(words)) > 1)
 
 
 def index_doubt(draws: Draws) -> str:
@@ -44,15 +52,22 @@ def doubts(draws: Draws) -> str:
     return "; ".join(filter(None, [index_doubt(draws), "" if draws.info["converged"] else "not converged"]))
 
 
+def _index_warning(draws: Draws) -> str:
+    if draws.info.get("identifies") == "span":
+        return "the data identify only the span of the indices. Do not interpret one on its own."
+    if not draws.info["identified"]:
+        return "the data do not identify a direction. Do not interpret this index."
+    return (
+        f"the index has {len(draws.info['modes'])} modes. The estimate is the heaviest one's and the interval spans "
+        "them all. See fit.modes()."
+    )
+
+
 def warn_of_index(record: Record) -> None:
     """Say so when a table is about to show an index that is not one direction."""
+    taus_of: dict[str, list[str]] = {}
     for tau, draws in zip(record.taus, record.draws, strict=True):
-        if draws.info.get("identifies") == "span":
-            warn(f"tau {tau:g}: the data identify only the span of the indices. Do not interpret one on its own.")
-        elif not draws.info["identified"]:
-            warn(f"tau {tau:g}: the data do not identify a direction. Do not interpret this index.")
-        elif index_doubt(draws):
-            warn(
-                f"tau {tau:g}: the index has {len(draws.info['modes'])} modes. The estimate is the heaviest one's and "
-                "the interval spans them all. See fit.modes()."
-            )
+        if index_doubt(draws):
+            taus_of.setdefault(_index_warning(draws), []).append(f"{tau:g}")
+    for words, taus in taus_of.items():
+        warn(f"tau {', '.join(taus)}: {words}")

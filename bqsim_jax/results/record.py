@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from bqsim_jax.data.design import Design
+from bqsim_jax.data.ties import at_limits
+from bqsim_jax.data.variables import Variables
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting import flaws
 from bqsim_jax.fitting.draws import Draws
@@ -44,6 +46,29 @@ class Record:
     @property
     def converged(self) -> bool:
         return all(draws.info["converged"] for draws in self.draws)
+
+    @property
+    def shares_index(self) -> bool:
+        """Whether all taus come from one posterior."""
+        return "offset" in self.draws[0].values
+
+    @property
+    def is_censored(self) -> bool:
+        return self.design.limits is not None
+
+    @property
+    def is_observed(self) -> np.ndarray:
+        """Which responses are not censored."""
+        design = self.design
+        return (
+            np.ones(len(design.y), bool)
+            if design.limits is None
+            else ~at_limits(design.y, tuple(design.limits)).any(axis=0)
+        )
+
+    @cached_property
+    def variables(self) -> Variables:
+        return Variables(self.design.encoder)
 
     @cached_property
     def columns(self) -> np.ndarray:
@@ -114,9 +139,13 @@ class Record:
         """The places among `terms` of those that have a curve at some tau."""
         return sorted({j for d in self.draws if d.posterior.smooths for j in d.posterior.smooths.present})
 
+    def take_taus(self, places: np.ndarray) -> "Record":
+        """The record of the taus at these places."""
+        return replace(self, draws=tuple(self.draws[k] for k in places))
+
     def ascending(self) -> "Record":
         """The record with its taus in increasing order."""
-        return replace(self, draws=tuple(self.draws[k] for k in np.argsort(self.taus)))
+        return self.take_taus(np.argsort(self.taus))
 
     def overview(self) -> "Record":
         """The record in increasing tau; of very many taus, as many as fit on a page."""
@@ -129,10 +158,7 @@ class Record:
         if len(design.y) <= most:
             return self
         keep = np.sort(np.random.default_rng(0).choice(len(design.y), most, replace=False))
-        parts = {name: getattr(design, name) for name in ("x", "z", "y", "weights", "groups", "rows", "offset")}
-        kept: dict[str, Any] = {name: None if part is None else part[keep] for name, part in parts.items()}
-        kept["limits"] = None if design.limits is None else design.limits[:, keep]
-        return replace(self, design=replace(design, **kept))
+        return replace(self, design=design.take(keep))
 
 
 def tasks(design: Design, taus: Sequence[float], seed: tuple[int, ...]) -> list[Task]:

@@ -18,8 +18,9 @@ from bqsim_jax.fitting.run import sample, task_bytes
 from bqsim_jax.fitting.summary import Probe
 from bqsim_jax.results.index import index_estimate
 from bqsim_jax.results.notes import NO_DIRECTION, index_doubt
-from bqsim_jax.results.predict import quantiles, whole_rows
+from bqsim_jax.results.predict import quantiles
 from bqsim_jax.results.record import Record, raw_dataset, scaled, tasks
+from bqsim_jax.results.rows import whole_rows
 from bqsim_jax.runtime.progress import progress_bar
 
 # Refits go in one batch unless that would take more memory than this, or show no progress for longer.
@@ -57,15 +58,12 @@ def restrict(record: Record, counts: np.ndarray) -> tuple[Design, np.ndarray]:
     names, weights = list(compress(record.terms, kept)), (record.weights * counts)[rows]
     roles: dict[str, Any] = {role: tuple(name for name in getattr(design, role) if name in names) for role in ROLES}
     part = replace(
-        design,
+        design.take(rows),
         x=columns[:, :p][:, kept[:p]],
         z=columns[:, p:][:, kept[p:]],
-        y=y,
         weights=weights / weights.mean() if np.ptp(weights) else None,
         groups=None if design.groups is None else np.unique(design.groups[rows], return_inverse=True)[1],
         **roles,
-        limits=None if design.limits is None else design.limits[:, rows],
-        rows=design.rows[rows],
     )
     return scaled(part, record.settings().model), kept
 

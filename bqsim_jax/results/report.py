@@ -1,6 +1,7 @@
 """The fit as one self-contained HTML page."""
 
 from base64 import b64encode
+from collections.abc import Sequence
 from importlib.resources import files
 from io import BytesIO
 from os import PathLike
@@ -10,18 +11,21 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
+from bqsim_jax.data.checks import listing
 from bqsim_jax.data.output import atomic_path
 from bqsim_jax.model.spec import in_words
-from bqsim_jax.results import effects, findings, index, notes, share, smooths, summary
-from bqsim_jax.results.plots.curves import SHOWN_ROWS, rows_remark
+from bqsim_jax.results import contrasts, findings, index, notes, paper_table, questions, share, smooths, summary
+from bqsim_jax.results.plots import centiles
+from bqsim_jax.results.plots.curves import SHOWN_ROWS
 from bqsim_jax.results.plots.kinds import plot
-from bqsim_jax.results.plots.marks import forest_rows
+from bqsim_jax.results.plots.marks import forest_rows, rows_remark
 from bqsim_jax.results.record import Record
 from bqsim_jax.version import __version__
 
 LEVEL = 0.95
 # Sharp on a dense screen at the page's width.
 PICTURE_DPI = 130
+MOST_EFFECTS = 100
 
 
 def picture(record: Record, kind: str) -> dict[str, Any]:
@@ -51,14 +55,14 @@ def listed(table: pd.DataFrame) -> dict[str, Any]:
     return {"heads": heads, "numeric": numeric, "rows": list(zip(*columns, strict=True))}
 
 
-def by_tau(record: Record, table: pd.DataFrame, marked: pd.Series) -> dict[str, Any]:
+def by_tau(record: Record, table: pd.DataFrame, marked: pd.Series, names: Sequence[str]) -> dict[str, Any]:
     """Estimates and intervals with a row for each term and a column for each tau."""
     cells = index.labelled(table.assign(marked=marked)).set_index(["term", "tau"])
     return {
         "taus": [{"tau": tau, "doubt": notes.doubts(d)} for tau, d in zip(record.taus, record.draws, strict=True)],
         "rows": [
             {"term": term, "cells": list(map(cells.loc[term].to_dict("index").get, record.taus))}
-            for term in forest_rows(table, record.terms)
+            for term in forest_rows(table, names)
         ],
     }
 
@@ -72,17 +76,19 @@ def page(given: Record) -> str:
     record = given.overview()
     sample = record.subsample(SHOWN_ROWS)
     importance = index.importance(record, LEVEL)
-    average = effects.effects(sample, None, LEVEL)
+    variables, left_out = paper_table.leading(record, MOST_EFFECTS)
+    slopes = questions.slopes_of(record, variables, LEVEL) if variables else pd.DataFrame(columns=questions.RESERVED)
+    slopes["term"], lost = paper_table.row_labels(slopes), contrasts.lost(record)
     shares = share.share_below(sample, None, LEVEL)
     several = any(len(draws.info["modes"]) > 1 for draws in record.draws)
     kinds = ["index", "link", "effects", "partial_dependence", "share_below"]
-    kinds += ["trace"] * bool(summary.by_chains(record.draws[0]))
+    kinds += ["centiles"] * centiles.is_overview(record) + ["trace"] * bool(summary.by_chains(record.draws[0]))
     kinds += ["smooths"] * bool(record.curved) + ["modes"] * several + ["index_by_tau"] * (len(record.taus) > 1)
     found = [
         {
             "heading": findings.heading(tau),
             "cautions": findings.cautions(draws),
-            "sentences": findings.sentences(record, *(t[t["tau"] == tau] for t in (importance, average, shares))),
+            "sentences": findings.sentences(record, *(t[t["tau"] == tau] for t in (slopes, shares))),
         }
         for tau, draws in zip(record.taus, record.draws, strict=True)
     ]
@@ -105,10 +111,12 @@ def page(given: Record) -> str:
         findings=found,
         rule=importance.attrs["rule"],
         linear=bool(record.design.linear_terms),
-        sampled=rows_remark(record, SHOWN_ROWS, "Effects and shares are worked out on"),
+        sampled=rows_remark(record, SHOWN_ROWS, "Shares are worked out on"),
+        left_out=left_out,
+        lost=f"This fit {contrasts.OLDER_FILE} {listing(lost)}. The plots show those terms." * bool(lost),
         pictures={kind: picture(record, kind) for kind in kinds},
-        importance=by_tau(record, importance, importance["matters"]),
-        effects=by_tau(record, average, (average["lower"] > 0) | (average["upper"] < 0)),
+        importance=by_tau(record, importance, importance["matters"], record.terms),
+        effects=by_tau(record, slopes, (slopes["lower"] > 0) | (slopes["upper"] < 0), slopes["term"].unique()),
         modes=listed(index.modes(record, LEVEL)) if several else None,
         shares=listed(shares[shares["bin"] == "all"].drop(columns=["bin", "index_from", "index_to"])),
         diagnostics=listed(summary.diagnostics(record)),

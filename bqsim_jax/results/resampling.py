@@ -8,6 +8,7 @@ import pandas as pd
 from bqsim_jax.data.checks import require_count
 from bqsim_jax.errors import InputError
 from bqsim_jax.model.losses import check_loss
+from bqsim_jax.results.conformal import FOLDS, HeldOut
 from bqsim_jax.results.index import index_estimate
 from bqsim_jax.results.notes import warn
 from bqsim_jax.results.predict import uncross
@@ -40,18 +41,35 @@ def assign_folds(record: Record, folds: int, seed: int) -> np.ndarray:
     return fold[unit]
 
 
+def out_of_fold(record: Record, fold: np.ndarray, seed: int, progress: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's quantiles from a refit without its fold, (rows, taus); and which refits converged, (folds, taus)."""
+    folds, taus = fold.max() + 1, len(record.taus)
+    training = (Resample(1 * (fold != k), (seed, FOLD_STREAM, k), np.flatnonzero(fold == k)) for k in range(folds))
+    predicted, converged = np.empty((len(fold), taus)), np.empty((folds, taus), dtype=bool)
+    for k, fits in enumerate(refit(record, training, folds, progress)):
+        predicted[fold == k] = uncross(np.transpose([fit.predicted for fit in fits]), record.taus)
+        converged[k] = [fit.converged for fit in fits]
+    return predicted, converged
+
+
+def held_out(record: Record) -> HeldOut:
+    """For a conformal range, which holds whether or not the refits have converged."""
+    design, seed = record.design, record.options["seed"]
+    fold = assign_folds(record, min(FOLDS, units(record).max() + 1), seed)
+    rows = HeldOut(out_of_fold(record, fold, seed, False)[0], design.y, record.weights)
+    return rows if design.limits is None else rows._replace(limits=tuple(design.limits))
+
+
 def cross_validate(record: Record, folds: int, seed: int, progress: bool) -> pd.DataFrame:
     require_count("folds", folds, 2)
     require_count("seed", seed, 0)
     design, taus, weights = record.design, np.array(record.taus), record.weights
     fold = assign_folds(record, folds, seed)
-    training = (Resample(1 * (fold != k), (seed, FOLD_STREAM, k), np.flatnonzero(fold == k)) for k in range(folds))
-    predicted, constant = np.empty((2, len(fold), len(taus)))
-    converged = np.empty((folds, len(taus)), dtype=bool)
-    for k, fits in enumerate(refit(record, training, folds, progress)):
-        predicted[fold == k] = uncross(np.transpose([fit.predicted for fit in fits]), record.taus)
-        constant[fold == k] = np.quantile(design.y, taus, weights=weights * (fold != k), method="inverted_cdf")
-        converged[k] = [fit.converged for fit in fits]
+    predicted, converged = out_of_fold(record, fold, seed, progress)
+    constants = [
+        np.quantile(design.y, taus, weights=weights * (fold != k), method="inverted_cdf") for k in range(folds)
+    ]
+    constant = np.array(constants)[fold]
     warn_of_unconverged(record, converged, "folds")
     predicted, constant = (design.observed(each.T).T for each in (predicted, constant))  # Powell's loss
     residual = design.y[:, None] - predicted

@@ -6,8 +6,9 @@ import pandas as pd
 from bqsim_jax.data.checks import require_count
 from bqsim_jax.errors import InputError
 from bqsim_jax.results.index import index_estimate, stack
-from bqsim_jax.results.predict import fitted_rows, index_values, quantiles
+from bqsim_jax.results.predict import index_values, quantiles
 from bqsim_jax.results.record import Record
+from bqsim_jax.results.rows import fitted_rows
 
 # Enough to show a trend or a bow along the index, and few enough to fill at n = 100.
 DEFAULT_BINS = 5

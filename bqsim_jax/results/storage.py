@@ -9,12 +9,15 @@ from typing import Any
 
 import h5py
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bqsim_jax.data.design import Design
 from bqsim_jax.data.encoder import Encoder
+from bqsim_jax.data.offsets import OffsetScale
 from bqsim_jax.data.output import atomic_path
 from bqsim_jax.data.scaling import Scaling
+from bqsim_jax.data.variables import Sources
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.model.priors import NAMED
@@ -23,12 +26,29 @@ from bqsim_jax.results import checksum, stored_draws, summary, xarrays
 from bqsim_jax.results.predict import quantile_draws
 from bqsim_jax.results.record import Record, tasks
 from bqsim_jax.results.row_labels import describe_rows, rebuild_rows
+from bqsim_jax.results.rows import fitted_rows
 from bqsim_jax.version import __version__
 
 FORMAT, FORMAT_VERSION = "bqsim-jax fit", 3
 GROUP = "bqsim"
 VECTORS = ("y", "weights", "groups", "offset")
 RESTORE = "Restore it from a copy, or fit the model again."
+
+
+def _coded(sources: Sources) -> tuple[np.ndarray, dict[str, list[str] | None]]:
+    """Numbers as they are, and factors as places among their levels; and each one's levels, if it has any."""
+    coded = {
+        name: pd.factorize(values) if values.dtype == object else (values, None) for name, values in sources.items()
+    }
+    levels = {name: None if names is None else list(names) for name, (_, names) in coded.items()}
+    return np.array([numbers for numbers, _ in coded.values()], float), levels
+
+
+def _decoded(numbers: Any, levels: dict[str, list[str] | None]) -> Sources:
+    return {
+        name: values if names is None else np.array([*names, None], object)[values.astype(int)]
+        for (name, names), values in zip(levels.items(), numbers, strict=True)
+    }
 
 
 def own_group(record: Record) -> xr.Dataset:
@@ -43,6 +63,7 @@ def own_group(record: Record) -> xr.Dataset:
         for part, named in arrays.items()
         for name, values in named.items()
     ]
+    sources, levels = _coded(design.sources)
     document = {
         "options": record.options,
         "response": design.response,
@@ -50,6 +71,8 @@ def own_group(record: Record) -> xr.Dataset:
         "notes": design.notes,
         "encoder": design.encoder.to_dict(),
         "scaling": asdict(design.scaling),
+        "offset_scale": design.offset_scale,
+        "sources": levels,
         "info": [info for _, info in stored],
         "layout": [[k, part, name, values.dtype.name, values.shape] for k, part, name, values in pieces],
     }
@@ -59,6 +82,7 @@ def own_group(record: Record) -> xr.Dataset:
             "json": ("byte", np.frombuffer(text.encode(), dtype=np.uint8)),
             "draws": ("number", np.concatenate([values.reshape(-1) for *_, values in pieces], dtype=np.float64)),
             "columns": (("row", "column"), record.columns),
+            **({"sources": (("source", "row"), sources)} if levels else {}),
             **({} if design.limits is None else {"limits": (("side", "row"), design.limits)}),
             **{name: ("row", getattr(design, name)) for name in VECTORS if getattr(design, name) is not None},
         }
@@ -108,6 +132,8 @@ def rebuild_record(arrays: dict[str, np.ndarray], version: int) -> Record:
         smooth_terms=encoder.smooth.names,
         limits=arrays.get("limits"),
         offset=arrays.get("offset"),
+        offset_scale=OffsetScale(*document.get("offset_scale", ())),
+        sources=_decoded(arrays.get("sources", ()), document.get("sources", {})),
     )
     return Record(design, rebuild_draws(document, arrays["draws"], design, version), document["options"])
 
@@ -117,9 +143,9 @@ def check_whole(record: Record) -> None:
     design = record.design
     if len({len(part) for part in (record.columns, design.y, design.rows, record.weights)}) > 1:
         raise ValueError("the data differ in length")
-    summary.printed(record)
+    summary.about_fit(record)
     for draws in record.draws:
-        if not np.isfinite(quantile_draws(record, draws, record.columns[:1])).all():
+        if not np.isfinite(quantile_draws(record, draws, fitted_rows(record).take([0]))).all():
             raise ValueError("the draws are not finite")
 
 

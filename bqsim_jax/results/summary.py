@@ -1,25 +1,20 @@
-"""The draws in the user's units, their summary table, and the text that a fit prints as."""
-
-import textwrap
-from typing import Any
+"""The draws in the user's units, their summary table, and the lines that describe a fit."""
 
 import numpy as np
 import pandas as pd
 
 from bqsim_jax.data.checks import counted
-from bqsim_jax.data.ties import at_limits, point_masses
+from bqsim_jax.data.ties import point_masses
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.model.spec import in_words
 from bqsim_jax.results import smooths
-from bqsim_jax.results.index import for_each_index, index_by_tau, index_columns, index_draws, labelled, largest, stack
-from bqsim_jax.results.notes import doubts, messages
+from bqsim_jax.results.index import for_each_index, index_columns, index_draws, stack
+from bqsim_jax.results.notes import doubts
 from bqsim_jax.results.record import Record, describe_draws
 from bqsim_jax.samplers.diagnostics import FEWEST_DRAWS, ess_and_rhat, tail_ess
 
 SUMMARISED = ("index", "index_std", "linear", "smooth", "sigma", "d", "gamma", "lam")
 OF_AN_INDEX = ("index", "index_std", "beta", "gamma", "lam", "d")
-# The printed fit stays within a screen.
-PRINTED_PREDICTORS, PRINTED_WIDTH = 12, 100
 # A sampler's measures of its run, with their names and formats.
 MEASURES = {
     "rhat": ("R-hat", "{:.3f}"),
@@ -113,8 +108,8 @@ def data_line(record: Record) -> str:
         parts.append(counted(len(design.linear_terms), "linear term"))
     if design.smooth_terms:
         parts.append(counted(len(design.smooth_terms), "smooth term"))
-    if design.limits is not None:
-        parts.append(f"{at_limits(design.y, tuple(design.limits)).any(axis=0).mean():.0%} censored")
+    if record.is_censored:
+        parts.append(f"{1 - record.is_observed.mean():.0%} censored")
     return ", ".join(parts)
 
 
@@ -147,14 +142,6 @@ def checks(record: Record) -> pd.DataFrame:
     return pd.DataFrame([{"tau": d.info["tau"]} | d.info["checks"] for d in record.draws if "checks" in d.info])
 
 
-def _checks_line(found: dict[str, Any]) -> str:
-    shares, neighbours = ("pass" if found[name] else "FAIL" for name in ("shares_pass", "neighbours_pass"))
-    return (
-        f"  shares below {shares} (furthest from tau: {found['worst_share']:.0%}, along {found['along']}); "
-        f"neighbours {neighbours} (correlation {found['neighbour_correlation']:.2f})"
-    )
-
-
 def diagnostics(record: Record) -> pd.DataFrame:
     """How the run went at each tau, by the measures that its sampler has."""
     keys = ("tau", "converged", *MEASURES, "sweeps")
@@ -164,33 +151,7 @@ def diagnostics(record: Record) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def printed(record: Record) -> str:
-    """The fit on one screen: data, method, index, convergence and warnings. Of very many taus it shows some."""
-    whole, record = record, record.overview()
-    index, names = labelled(index_by_tau(record, 0.95)), record.design.predictors
-    shown = largest(record, names, PRINTED_PREDICTORS)
-    index["cell"] = [f"{row.estimate:5.2f} [{row.lower:5.2f}, {row.upper:5.2f}]" for row in index.itertuples()]
-    labels = [f"tau {tau:g}" for tau in record.taus]
-    grid = index.pivot(index="term", columns="tau", values="cell").set_axis(labels, axis=1).rename_axis(None).fillna("")
-    lines = [
-        f"{title(record)} of {record.design.response}: {data_line(record)}",
-        method_line(record),
-        *filter(None, [response_line(record)]),
-        *(textwrap.fill(line, PRINTED_WIDTH, subsequent_indent="  ") for line in smooths.structure(record)),
-        "",
-        "Standardised index with 95% intervals" + ", and its number in brackets" * ("component" in index),
-        grid.loc[index.loc[index["column"].isin(shown), "term"].unique()].to_string(line_width=PRINTED_WIDTH),
-    ]
-    if len(shown) < len(names):
-        lines.append(f"... and {counted(len(names) - len(shown), 'smaller component')}")
-    lines += [f"Shown: {len(labels)} of the {len(whole.draws)} taus"] * record.hidden + [""]
-    flipped, runs = index.groupby("tau")["flipped"].any(), diagnostics(record).to_dict("records")
-    for label, run, turned, draws in zip(labels, runs, flipped, record.draws, strict=True):
-        state = "; ".join(filter(None, ["converged" if run["converged"] else "", run["note"]]))
-        measures = ", ".join(f"{name} {form.format(run[key])}" for key, (name, form) in MEASURES.items() if key in run)
-        sign = "; sign reversed above to match the other taus" if turned else ""
-        lines.append(f"{label}: {state} ({measures}){sign}")
-        lines += [_checks_line(draws.info["checks"])] if "checks" in draws.info else []
-    for message in messages(whole.ascending()):
-        lines.append(textwrap.fill(f"Warning: {message}", PRINTED_WIDTH, subsequent_indent="  "))
-    return "\n".join(lines)
+def about_fit(record: Record) -> list[str]:
+    """The data, the method and the structure, a line each."""
+    lines = [f"{title(record)} of {record.design.response}: {data_line(record)}", method_line(record)]
+    return [*lines, *filter(None, [response_line(record)]), *smooths.structure(record)]

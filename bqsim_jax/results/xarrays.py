@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.model.losses import check_loss
-from bqsim_jax.results.distribution import predictive
-from bqsim_jax.results.predict import fitted_rows, over_chunks, quantile_draws
+from bqsim_jax.results.coupling import Coupling
+from bqsim_jax.results.distribution import Ties, predictive
+from bqsim_jax.results.predict import modelled_draws, over_chunks, read_rows, restored
 from bqsim_jax.results.record import Record
+from bqsim_jax.results.rows import fitted_rows
 from bqsim_jax.results.summary import OF_AN_INDEX, variables
 from bqsim_jax.version import __version__
 
@@ -54,9 +58,8 @@ def posterior(record: Record) -> xr.Dataset:
     return found.assign_coords({dimension: labels(values) for dimension, values in names.items() if values})
 
 
-def row_coordinate(record: Record) -> np.ndarray:
+def row_coordinate(rows: pd.Index) -> np.ndarray:
     """The rows' labels where they are distinct integers or strings, and else their positions."""
-    rows = record.design.rows
     if rows.is_unique and rows.inferred_type == "integer":
         return rows.to_numpy(dtype=np.int64)
     if rows.is_unique and rows.inferred_type == "string" and not rows.hasnans:
@@ -64,35 +67,53 @@ def row_coordinate(record: Record) -> np.ndarray:
     return np.arange(len(rows))
 
 
+def quantile_array(record: Record, coupling: Coupling, new: Any) -> xr.DataArray:
+    """Every draw of every tau's quantile at each row."""
+    rows = read_rows(record, new)
+    values = np.full((record.draws[0].count, len(record.taus), len(rows.labels)), np.nan)
+
+    def fill(k: int, chunk: np.ndarray) -> None:
+        some = rows.take(chunk)
+        values[:, k, chunk] = restored(record, coupling.tied(k, modelled_draws(record, record.draws[k], some)), some)
+
+    for k, draws in enumerate(record.draws):
+        list(over_chunks(record, draws, rows, partial(fill, k)))
+    coords = {"draw": np.arange(len(values)), "tau": np.array(record.taus), "row": row_coordinate(rows.labels)}
+    return xr.DataArray(values, coords, list(coords), "quantile")
+
+
 def groups(record: Record) -> dict[str, xr.Dataset]:
     """The groups whose size does not grow with rows times draws."""
     return {
         "posterior": posterior(record),
         "sample_stats": over_taus(record, [dict(draws.stats) for draws in record.draws], {}),
-        "observed_data": xr.Dataset({"y": ("row", record.design.y)}, {"row": row_coordinate(record)}),
+        "observed_data": xr.Dataset({"y": ("row", record.design.y)}, {"row": row_coordinate(record.design.rows)}),
     }
 
 
 def posterior_predictive(record: Record) -> xr.Dataset:
     """A response for each draw and fitted row, censored as the observed ones are."""
     chains, draws = record.draws[0].values["gamma"].shape
-    found = record.design.observed(predictive(record, fitted_rows(record), chains * draws, record.options["seed"]))
-    coords = {"chain": np.arange(chains), "draw": np.arange(draws), "row": row_coordinate(record)}
+    rows = fitted_rows(record)
+    drawn = Ties.of(record).snapped(predictive(record, rows, chains * draws, record.options["seed"]))
+    found = record.design.observed(record.design.offset_scale.removed(drawn, rows.offset))
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws), "row": row_coordinate(record.design.rows)}
     return xr.Dataset({"y": (list(coords), found.reshape(chains, draws, -1))}, coords)
 
 
 def log_likelihood(record: Record) -> xr.Dataset:
     """Each response's asymmetric Laplace log density in its own units, with scale sigma / weight."""
-    design, weights = record.design, record.weights
+    design, weights, rows = record.design, record.weights, fitted_rows(record)
 
     def fill(tau: float, draws: Draws, density: np.ndarray, chunk: np.ndarray) -> None:
-        residual = design.y[chunk] - design.observed(quantile_draws(record, draws, record.columns[chunk]), chunk)
+        quantile = design.scaling.restore_y(modelled_draws(record, draws, rows.take(chunk)))
+        residual = design.y[chunk] - design.observed(quantile, chunk)
         rate = weights[chunk] / (draws.pooled["sigma"][:, None] * design.scaling.y_sd)
         density[:, chunk] = np.log(tau * (1 - tau) * rate) - rate * check_loss(residual, tau)
 
     each = []
     for tau, draws in zip(record.taus, record.draws, strict=True):
         density = np.empty((draws.count, len(design.y)))
-        list(over_chunks(record, draws, fitted_rows(record), partial(fill, tau, draws, density)))
+        list(over_chunks(record, draws, rows, partial(fill, tau, draws, density)))
         each.append({"y": density.reshape(*draws.values["gamma"].shape, -1)})
-    return over_taus(record, each, {"y": "row"}).assign_coords(row=row_coordinate(record))
+    return over_taus(record, each, {"y": "row"}).assign_coords(row=row_coordinate(record.design.rows))

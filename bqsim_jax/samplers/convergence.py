@@ -21,6 +21,7 @@ MODE_ESS = 100
 # A diverging trajectory is rejected, which does no harm unless it happens often.
 DIVERGENT_SHARE = 0.01
 LONG_RUN = 10_000  # draws over all chains
+LONGEST_ADVISED = 200_000  # draws in each chain
 LARGEST_REPORTED_RHAT = 99.0  # files hold no infinity
 
 
@@ -50,6 +51,15 @@ class Verdict(NamedTuple):
             return self.converged
         return self.rhat <= LARGEST_RHAT - RHAT_MARGIN and self.least_ess >= SMALLEST_ESS * ESS_MARGIN
 
+    def _cure(self, sweeps: int) -> str:
+        """The ESS grows with the length of a run, if the chains move at all."""
+        needed = sweeps * max(SMALLEST_ESS * ESS_MARGIN / max(self.least_ess, 1), 2)
+        if needed > LONGEST_ADVISED:
+            return "A longer run is unlikely to mend it. Use fewer indices or predictors, or a tau nearer 0.5."
+        return (
+            f"Ask for a longer run, with draws={1000 * -int(-needed // 1000)} and more warmup, and look at the traces."
+        )
+
     def record(self, stats: Named, sweeps: int, thin: float, basis_suffices: bool) -> tuple[dict[str, Any], list]:
         """The `info` and the `notes` of a run whose chains each made this many sweeps."""
         info = self._asdict() | {"rhat": min(self.rhat, LARGEST_REPORTED_RHAT), "converged": self.converged}
@@ -64,8 +74,8 @@ class Verdict(NamedTuple):
         if not self.converged:
             message = (
                 f"The chains have not converged: R-hat is {info['rhat']:.3f} (at most {LARGEST_RHAT} is wanted) and "
-                f"the smallest ESS is {self.least_ess:.0f} (at least {SMALLEST_ESS}). Do not rely on this answer. Ask "
-                "for more draws and warmup, and look at the traces."
+                f"the smallest ESS is {self.least_ess:.0f} (at least {SMALLEST_ESS}). Do not rely on this answer. "
+                f"{self._cure(sweeps)}"
             )
             notes.append(("not_converged", message))
         if "diverging" in stats:

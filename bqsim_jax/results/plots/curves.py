@@ -9,17 +9,13 @@ from bqsim_jax.results import share
 from bqsim_jax.results.index import index_by_tau, matched_signs
 from bqsim_jax.results.plots import marks
 from bqsim_jax.results.plots.index import INDEX_AXIS, forest_height, reversed_signs
+from bqsim_jax.results.plots.marks import rows_remark
 from bqsim_jax.results.plots.style import POINT, canvas, colours, footnote, grid_shape, panels, style, tau_legend, text
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.smooths import smooths as curves_of
 
 # Plots and the report work from at most this many rows: a share in one bin is then good to about 0.01.
 SHOWN_ROWS = 10_000
-
-
-def rows_remark(record: Record, most: int, what: str) -> str:
-    n = len(record.design.y)
-    return f"{what} a random {most:,} of the {n:,} rows." if n > most else ""
 
 
 def link_panels(record: Record) -> list[tuple[Record, Any, float, int | None]]:
@@ -37,7 +33,7 @@ def link(record: Record, level: float) -> Figure:
     )
     for axes, (own, colour, _, number) in zip(found, wanted, strict=True):
         marks.link_panel(axes, own, level, colour, 1.0, number)
-    footnote(figure, record, rows_remark(record, marks.PLOTTED_POINTS, "The points are"))
+    footnote(figure, record, rows_remark(record, marks.PLOTTED_POINTS, "The points are"), marks.censoring_key(record))
     return figure
 
 
@@ -105,6 +101,11 @@ def overview(record: Record, level: float, terms: list[str], remark: str) -> Fig
     marks.share_panel(axes, shares, colour_of)
     axes.set_title("Rows under the curve")
     footnote(
-        figure, record, reversed_signs(record), rows_remark(record, marks.PLOTTED_POINTS, "The points are"), remark
+        figure,
+        record,
+        reversed_signs(record),
+        rows_remark(record, marks.PLOTTED_POINTS, "The points are"),
+        marks.censoring_key(record),
+        remark,
     )
     return figure

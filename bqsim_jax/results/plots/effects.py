@@ -1,16 +1,23 @@
-"""Plots of the effects. Terms have their own units, so each gets its own panel."""
+"""Plots of the effects. Variables have their own units, so each gets its own panel."""
 
+from typing import Any
+
+import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
-from bqsim_jax.results import dependence
+from bqsim_jax.results import contrasts, dependence, questions
 from bqsim_jax.results import effects as tables
 from bqsim_jax.results.plots import marks
-from bqsim_jax.results.plots.curves import SHOWN_ROWS, rows_remark
+from bqsim_jax.results.plots.marks import rows_remark
 from bqsim_jax.results.plots.style import colours, footnote, panels, tau_legend, text
 from bqsim_jax.results.record import Record
+from bqsim_jax.results.rows import fitted_rows
 
 # Pointwise effects lie on a smooth curve, which this many rows trace well.
 POINTWISE_ROWS = 400
+MOST_LEVELS = 12  # of a factor, in one panel
+CROWDED_TEXT = 24  # characters along a panel's axis
 
 
 def unit_of(record: Record, term: str) -> str:
@@ -18,18 +25,40 @@ def unit_of(record: Record, term: str) -> str:
     return f"change per {per}"
 
 
+def _average_effects(record: Record, level: float, names: list[str]) -> pd.DataFrame:
+    """Of variables, and of any other names as terms: tau, name, contrast, unit and the interval."""
+    rows = fitted_rows(record)
+    variables = [contrasts.describe(record, name, rows) for name in names if name in contrasts.available(record, rows)]
+    parts = []
+    if variables:
+        shown = [variable._replace(steps=variable.steps[:MOST_LEVELS]) for variable in variables]
+        table = questions.slopes_of(record, shown, level).rename(columns={"variable": "name"})
+        is_slope = table["name"].isin([variable.name for variable in variables if not variable.steps])
+        unit = ("change " + table["contrast"]).where(is_slope, "change")
+        parts.append(table.assign(unit=unit, contrast=table["contrast"].mask(is_slope, "")))
+    if len(variables) < len(names):
+        table = tables.effects(record, None, level).rename(columns={"term": "name"})
+        table = table[~table["name"].isin([variable.name for variable in variables])]
+        parts.append(table.assign(contrast="", unit=[unit_of(record, term) for term in table["name"]]))
+    return pd.concat(parts)
+
+
 def effects(record: Record, level: float, terms: list[str], remark: str) -> Figure:
-    table = tables.effects(record.subsample(SHOWN_ROWS), None, level)
+    table = _average_effects(record, level, terms)
+    most = table[table["name"].isin(terms)].groupby("name").size().max()
     title = f"Average effect on {text(record.design.response)}, with {100 * level:g}% intervals"
-    figure, found = panels(title, len(terms), 1.05 + 0.2 * len(record.taus))
-    for axes, term in zip(found, terms, strict=True):
-        for place, (tau, colour) in enumerate(colours(record).items()):
-            marks.whiskers(axes, [place], table[(table["tau"] == tau) & (table["term"] == term)], colour)
-        marks.name_rows(axes, [""] * len(record.taus))
-        axes.set(title=text(term), xlabel=unit_of(record, term))
+    figure, found = panels(title, len(terms), min(1.2 + 0.14 * most, 4.5))
+    for axes, name in zip(found, terms, strict=True):
+        part = table[table["name"] == name]
+        for offset, (tau, colour) in zip(marks.offsets(len(record.taus)), colours(record).items(), strict=True):
+            own = part[part["tau"] == tau]
+            marks.whiskers(axes, np.arange(len(own)) + offset, own, colour)
+        marks.name_rows(axes, [text(contrast) for contrast in own["contrast"]])
+        axes.set(title=text(name), xlabel=part["unit"].iloc[0])
         axes.locator_params(axis="x", nbins=4)
     tau_legend(figure, record)
-    footnote(figure, record, rows_remark(record, SHOWN_ROWS, "Averages are over"), remark)
+    is_cut = most >= (MOST_LEVELS - 1) * len(record.taus)
+    footnote(figure, record, f"A factor shows at most {MOST_LEVELS} levels." * int(is_cut), remark)
     return figure
 
 
@@ -56,12 +85,16 @@ def partial_dependence(record: Record, level: float, terms: list[str], remark: s
     for axes, term in zip(found, terms, strict=True):
         for offset, (tau, colour) in zip(marks.offsets(len(record.taus)), colours(record).items(), strict=True):
             part = table[(table["tau"] == tau) & (table["term"] == term)]
-            if len(part) > 2:
+            is_factor = "level" in part and part["level"].astype(bool).any()
+            if len(part) > 2 and not is_factor:
                 marks.band(axes, part["value"], part, colour)
-            else:  # there is nothing between a term's two values
-                marks.whiskers(axes, [offset / 2, 1 + offset / 2], part, colour, upright=True)
-                axes.set_xticks([0, 1], [f"{value:g}" for value in part["value"]])
-                axes.set_xlim(-0.5, 1.5)
+                continue
+            part = part.iloc[:MOST_LEVELS]  # there is nothing between levels, or between two values
+            labels = [text(name) for name in part["level"]] if is_factor else [f"{value:g}" for value in part["value"]]
+            marks.whiskers(axes, np.arange(len(part)) + offset / 2, part, colour, upright=True)
+            slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if len("".join(labels)) > CROWDED_TEXT else {}
+            axes.set_xticks(range(len(part)), labels, **slant)
+            axes.set_xlim(-0.5, len(part) - 0.5)
         marks.name_term(axes, record, term)
     tau_legend(figure, record)
     footnote(figure, record, remark)

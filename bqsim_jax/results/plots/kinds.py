@@ -1,15 +1,16 @@
 """The kinds of plot by name, and the choice of the terms that each shows."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from bqsim_jax.errors import InputError
+from bqsim_jax.results import contrasts, dependence
 from bqsim_jax.results.effects import term_positions
 from bqsim_jax.results.index import largest
-from bqsim_jax.results.plots import curves, effects, index, style
+from bqsim_jax.results.plots import centiles, curves, effects, index, style
 from bqsim_jax.results.record import Record
 
 
@@ -17,10 +18,12 @@ class Kind(NamedTuple):
     draw: Callable[..., Figure]
     most_terms: int = 0  # how many fit on a page; 0 if the plot shows no terms
     linear: bool = False  # whether it shows linear terms too
+    variables: bool = False  # whether it shows variables, unless it is asked for terms
 
 
 KINDS = {
     "overview": Kind(curves.overview, 12),
+    "centiles": Kind(centiles.centiles),
     "link": Kind(curves.link),
     "smooths": Kind(curves.smooths),
     "index": Kind(index.index, 25),
@@ -28,28 +31,43 @@ KINDS = {
     "modes": Kind(index.modes, 12),
     "d": Kind(index.d),
     "importance": Kind(index.importance, 25, linear=True),
-    "effects": Kind(effects.effects, 12, linear=True),
+    "effects": Kind(effects.effects, 12, linear=True, variables=True),
     "pointwise_effects": Kind(effects.pointwise_effects, 12, linear=True),
-    "partial_dependence": Kind(effects.partial_dependence, 12, linear=True),
+    "partial_dependence": Kind(effects.partial_dependence, 12, linear=True, variables=True),
     "share_below": Kind(curves.share_below),
     "trace": Kind(index.trace, 4),
 }
+
+
+def _largest_variables(record: Record, most: int) -> tuple[list[str], str]:
+    """Where an older file lacks a variable, its terms stand in."""
+    lost_terms = [record.terms[j] for j in record.variables.terms(contrasts.lost(record))]
+    ranked = list(dict.fromkeys([*contrasts.largest_variables(record), *lost_terms]))
+    shown = [name for name in dependence.choices(record) if name in ranked[:most]]
+    return shown, f"Shown: the {most} largest of {len(ranked)} variables." * (most < len(ranked))
 
 
 def choose_terms(record: Record, kind: Kind, terms: str | Sequence[str] | None) -> tuple[list[str], str]:
     """The terms to show, and a remark if some had to be left out."""
     allowed = record.terms if kind.linear else record.design.predictors
     if terms is not None:
-        return [allowed[j] for j in term_positions(allowed, terms)], ""
+        choices = dependence.choices(record) if kind.variables else allowed
+        return [choices[j] for j in term_positions(choices, terms)], ""
+    if kind.variables:
+        return _largest_variables(record, kind.most_terms)
     shown = largest(record, allowed, kind.most_terms)
     return shown, f"Shown: the {len(shown)} largest of {len(allowed)} terms." if len(shown) < len(allowed) else ""
 
 
-def plot(record: Record, name: str, level: float, terms: str | Sequence[str] | None = None) -> Figure:
+def plot(record: Record, name: str, level: float, terms: Any = None, x: Any = None, by: Any = None) -> Figure:
     if not isinstance(name, str) or name not in KINDS:
         raise InputError(f"Unknown plot {name!r}. Use one of {', '.join(KINDS)}.")
     kind = KINDS[name]
     if terms is not None and not kind.most_terms:
         raise InputError(f"The {name} plot shows no terms. Leave terms out.")
+    if name != "centiles" and (x is not None or by is not None):
+        raise InputError(f'The {name} plot takes no x or by. Use plot("centiles", x=..., by=...).')
     with rc_context(style.settings()):
+        if name == "centiles" or (name == "overview" and terms is None and centiles.is_overview(record)):
+            return centiles.centiles(record.overview(), level, x, by)
         return kind.draw(record.overview(), level, *(choose_terms(record, kind, terms) if kind.most_terms else ()))

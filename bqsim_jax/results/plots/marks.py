@@ -10,8 +10,9 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from bqsim_jax.data.times import DURATIONS
 from bqsim_jax.results.index import index_estimate, labelled
+from bqsim_jax.results.link import leading_link, other_links
 from bqsim_jax.results.plots.style import INK, POINT, RULE, tau_label, text
-from bqsim_jax.results.predict import index_values, leading_link, other_links
+from bqsim_jax.results.predict import index_values
 from bqsim_jax.results.record import Record
 
 # More points than this hide each other and make the file heavy.
@@ -67,9 +68,24 @@ def name_rows(axes: Axes, labels: Sequence[str]) -> None:
     zero_line(axes, upright=True)
 
 
-def scatter(axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
-    size = float(np.clip(250 / np.sqrt(len(y)), 5, 16))
-    axes.scatter(x, y, s=size, color=POINT, alpha=0.45, linewidths=0, rasterized=True)
+def rows_remark(record: Record, most: int, what: str) -> str:
+    n = len(record.design.y)
+    return f"{what} a random {most:,} of the {n:,} rows." if n > most else ""
+
+
+def scatter(axes: Axes, record: Record, x: np.ndarray, y: np.ndarray) -> None:
+    """The record's rows. A censored one is a hollow triangle that points to where its response lies."""
+    size, seen, limits = float(np.clip(250 / np.sqrt(len(y)), 5, 16)), record.is_observed, record.design.limits
+    axes.scatter(x[seen], y[seen], s=size, color=POINT, alpha=0.45, linewidths=0, rasterized=True)
+    is_below = np.zeros(len(y), bool) if limits is None else record.design.y <= limits[0]
+    for marker, chosen in (("v", is_below), ("^", ~seen & ~is_below)):
+        if chosen.any():
+            hollow: dict[str, Any] = {"facecolors": "none", "edgecolors": INK, "linewidths": 0.6, "alpha": 0.55}
+            axes.scatter(x[chosen], y[chosen], s=1.3 * size, marker=marker, rasterized=True, **hollow)
+
+
+def censoring_key(record: Record) -> str:
+    return "A triangle is a censored row, and points to where its response lies." * (not record.is_observed.all())
 
 
 def link_panel(
@@ -80,7 +96,7 @@ def link_panel(
     _, *others = draws.parts(record.standardise(sample.tamed), -(-draws.count // MEAN_DRAWS))
     scaling, rest = record.design.scaling, sum(part.mean(axis=0) for part in others) - other_links(record, draws).mean()
     index = index_values(record, sample.tamed, index_estimate(draws))
-    scatter(axes, sign * index, scaling.restore_y(scaling.standardise_y(sample.design.y) - rest))
+    scatter(axes, sample, sign * index, scaling.restore_y(scaling.standardise_y(sample.design.y) - rest))
     band(axes, sign * table["index"], table, colour)
     if scaling.transform == "log":
         axes.set_yscale("log")
@@ -107,11 +123,16 @@ def share_panel(axes: Axes, table: pd.DataFrame, colours: dict[float, Any]) -> N
     axes.grid(False, axis="x")
 
 
-def name_term(axes: Axes, record: Record, term: str) -> None:
-    """Title a panel whose x axis is a term's values. Dates are days since 1970, as Matplotlib's are."""
-    axes.set_title(text(term))
-    if record.timed.get(term) == DURATIONS:
-        axes.set_xlabel("days")
-    elif term in record.timed:
+def time_axis(axes: Axes, kind: str, label: str = "") -> None:
+    """If the x axis holds one of `times.KINDS`, say so. Dates are days since 1970, as Matplotlib's are."""
+    if kind == DURATIONS:
+        axes.set_xlabel(f"{label} (days)" if label else "days")
+    elif kind:
         axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=5))
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
+def name_term(axes: Axes, record: Record, name: str) -> None:
+    """Title a panel whose x axis holds a variable's or a term's values."""
+    axes.set_title(text(name))
+    time_axis(axes, record.design.encoder.times.get(name, ""))

@@ -51,10 +51,13 @@ def run(approximation: Approximation, settings: Settings, rng: np.random.Generat
     betas = [term.own(values)["beta"][: len(log_ratios)] for _, term in approximation.posterior.indices]
     worst = Check(*map(float, max(check(beta, log_ratios) for beta in betas)))
     passed = bool(worst.passed)
+    cure = 'Use sampler="auto".'
+    if len(betas) > 1:
+        cure = 'Several indices are hard for the sampler too: use indices=1 with smooth terms, and sampler="auto".'
     message = (
         f"The variational approximation fails its check against the posterior: Pareto k is {worst.pareto_k:.2f}, "
         f"the KL divergence {worst.kl_divergence:.2f} and the index's shift {worst.index_shift:.2f} sd, where at "
-        f'most {", ".join(map(str, LIMITS))} are wanted. Its intervals and index may be off. Use sampler="auto".'
+        f"most {', '.join(map(str, LIMITS))} are wanted. Its intervals and index may be off. {cure}"
     )
     kept = {name: part[None, :count] for name, part in values.items()}
     values, mode = align_all(approximation.posterior, kept, labels[None, :count])

@@ -8,7 +8,7 @@ Introduction to Statistical Learning" regress. Boston's `black` is left out, as 
 import numpy as np
 
 import bqsim_jax as bq
-from bqsim_jax.data.design import prepare
+from bqsim_jax.data.prepare import prepare
 
 # Table -> its R package, or None for scikit-learn, and the formula.
 TABLES = {

@@ -6,13 +6,13 @@ from os import PathLike
 from typing import Any
 
 from bqsim_jax.data.checks import check_taus, require_count
-from bqsim_jax.data.design import prepare
+from bqsim_jax.data.prepare import prepare
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.run import sample
 from bqsim_jax.model.spec import Model, describe, resolve
 from bqsim_jax.results.fit import Fit
 from bqsim_jax.results.notes import warn
-from bqsim_jax.results.record import Record, scaled, tasks
+from bqsim_jax.results.record import Record, completed, scaled
 from bqsim_jax.samplers.settings import Settings
 
 
@@ -23,9 +23,11 @@ def fit(
     *,
     linear: Any = None,
     smooth: Any = None,
+    random: str | None = None,
     weights: Any = None,
     groups: Any = None,
     censored: Any = None,
+    event: Any = None,
     missing: str = "raise",
     model: Model | str = "calibrated",
     sampler: str = "auto",
@@ -43,14 +45,19 @@ def fit(
         y: The response; or, after a formula, the frame.
         tau: One or several quantile levels between 0 and 1. They are rounded to 12 digits.
         linear: Terms z beside the index: a formula's right side, a list of column names, or an array or frame.
-        smooth: Names or positions of columns that leave the index for a curve of their own, as s(x) in a formula.
+        smooth: Names or positions of columns that leave the index for a curve of their own, as s(x) in a formula;
+            or terms such as "s(age, by=sex)" and "s(hour, period=24)".
+        random: Random effects, such as "(1 + days | subject)". A formula may hold them too.
         weights: A column name or a vector. A row's check loss is multiplied by its weight, after the weights are
             rescaled to mean 1. Rows of weight 0 are left out.
         groups: A column name or a vector that marks clusters of dependent rows, which widens the intervals to suit.
             The paper's model has none.
         censored: Known limits (lower, upper), each a number, a column name, a vector or None. A response at or past
             its limit is known only to be there. Results are quantiles of the uncensored response.
-        missing: "raise", or "drop" to leave out rows with gaps and report them.
+        event: For survival times, a column name or a vector: 1 or True where the event came, and 0 or False where the
+            time is censored; or R's 2 and 1. In a formula, write Surv(time, event).
+        missing: "raise"; "drop" to leave out rows with gaps; or "impute" to fill the predictors' gaps, in the fit and
+            in predictions. Both say what they did.
         model: "calibrated"; "flexible", which also chooses smooth terms and indices; "paper"; or a `Model`.
         sampler: "auto"; "variational", an approximation that compiles nothing; or the paper's dense "collapsed" or
             "uncollapsed".
@@ -72,12 +79,14 @@ def fit(
     require_count("seed", seed, 0)
     if groups is not None and not settings.model.calibrated:
         raise InputError('The paper\'s model has no clusters. Use model="calibrated", or leave groups out.')
-    roles = {"linear": linear, "smooth": smooth, "weights": weights, "groups": groups, "censored": censored}
-    design = scaled(prepare(X, y, **roles, missing=missing, transform=settings.model.fixed_transform), settings.model)
-    found = sample(tasks(design, taus, (int(seed),)), settings, progress=progress)
+    terms = {"linear": linear, "smooth": smooth, "random": random}
+    rows = {"weights": weights, "groups": groups, "censored": censored, "event": event, "missing": missing}
+    design = scaled(prepare(X, y, **terms, **rows, transform=settings.model.fixed_transform), settings.model)
+    design, tasks, group_draws = completed(design, taus, (int(seed),), settings)
+    draws_of_taus = tuple(sample(tasks, settings, progress=progress))
     plain = {field.name: getattr(settings, field.name) for field in fields(settings)}
     options = {"settings": plain | {"model": describe(settings.model)}, "seed": int(seed)}
-    result = Fit(Record(design, tuple(found), options, settings))
+    result = Fit(Record(design, draws_of_taus, options, settings, group_draws=group_draws))
     for message in result.warnings:
         warn(message)
     return result

@@ -12,8 +12,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from bqsim_jax import api
 from bqsim_jax.data.checks import COLLINEAR_SD, MIN_ROWS, ROUNDING, check_taus, refuse_tracers
-from bqsim_jax.data.design import chosen_columns
 from bqsim_jax.data.extras import sides
+from bqsim_jax.data.recipe import chosen_columns
 from bqsim_jax.data.scaling import Scaling
 from bqsim_jax.data.tables import as_frame
 from bqsim_jax.errors import InputError

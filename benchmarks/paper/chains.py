@@ -9,7 +9,8 @@ from scipy.signal import correlate
 
 from benchmarks.paper.drawing import BLUE, GREEN, RED, grid
 from benchmarks.paper.run import Run
-from bqsim_jax.data.design import Design, prepare
+from bqsim_jax.data.design import Design
+from bqsim_jax.data.prepare import prepare
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.run import sample
 from bqsim_jax.model.spec import resolve

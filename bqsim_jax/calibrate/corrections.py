@@ -25,6 +25,7 @@ def coefficients_of(posterior: Posterior, values: Named) -> Array:
 def _moved_index(term: Index, posterior: Posterior, values: Named, moves: Named) -> Named:
     """A fit moves by the link's slope times the direction's move. That product is kept to what it was meant to be."""
     xp, of_term, some = namespace(moves["link"]), term.own(values), posterior.some(SLOPE_ROWS)
+    earlier = values.get("link_correction" + term.tag, 0)
     link, direction = of_term["link"] + moves["link"], of_term["beta"] / of_term["norm"][:, None]
     places = term.place({"direction": direction[0]}, term.features(some.table))[0]
     to_slopes = fresh(chebyshev.derivative(term.basis.size)).T @ chebyshev.basis(places, term.basis.size) * some.counted
@@ -33,19 +34,19 @@ def _moved_index(term: Index, posterior: Posterior, values: Named, moves: Named)
 
     beta = of_term["norm"][:, None] * (direction + gain.clip(0, MOST_GAIN)[:, None] * moves["direction"])
     of_direction = {"beta": beta, "norm": xp.sum(beta @ term.gram * beta, axis=1) ** 0.5}
-    of_link = {"link": link, "link_correction": moves["link"], "link_centre": beta @ term.basis.shift}
+    of_link = {"link": link, "link_correction": earlier + moves["link"], "link_centre": beta @ term.basis.shift}
     return term.tagged(of_direction | of_link)
 
 
-def _moved(posterior: Posterior, values: Named, moves: Array) -> Named:
+def moved(posterior: Posterior, values: Named, moves: Array) -> Named:
     """Reported draws, with these added to their coefficients."""
-    moved = dict(values)
+    changed = dict(values)
     for term, of_term in zip(posterior.terms, posterior.named(coefficients=moves), strict=True):
         if isinstance(term, Index):
-            moved |= _moved_index(term, posterior, values, of_term)
+            changed |= _moved_index(term, posterior, values, of_term)
         else:
-            moved |= {name: values[name] + move for name, move in of_term.items()}
-    return moved
+            changed |= {name: values[name] + move for name, move in of_term.items()}
+    return changed
 
 
 def needs_sandwich(groups: Rows | None, weights: Rows) -> Array:
@@ -71,4 +72,4 @@ def corrected(
         shape = borrowed.as_series(posterior.index, posterior.direction(shares @ draws))
         return members[:, None] * (stretch + put(xp.zeros(draws.shape[1]), link, shape))
 
-    return _moved(posterior, values, sum(map(moves_of, modes)))
+    return moved(posterior, values, sum(map(moves_of, modes)))

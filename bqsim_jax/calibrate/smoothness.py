@@ -1,5 +1,6 @@
 """Each smooth term's variance, by empirical Bayes under the pilot's quadratic likelihood."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from bqsim_jax.approximate import direction, warps
 from bqsim_jax.approximate.gaussian import Approximation, Quadratic, expand
 from bqsim_jax.approximate.rearrange import refined, spliced
+from bqsim_jax.data.extras import Curve
 from bqsim_jax.model import constants as c
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.smooths import WIDTH, Smooths
@@ -19,12 +21,13 @@ SIZE_STEP = 8
 UNWARPED = 1e3  # the scale of a warp that does nothing
 
 
-def whole(posterior: Posterior, columns: list[int]) -> Smooths:
-    """Curves of these columns with every shape, at variance 1.
+def whole(posterior: Posterior, curves: Sequence[Curve]) -> Smooths:
+    """These curves with every shape, at variance 1.
 
-    Each has mean 0 over the rows. Where its column stands in another term too, it has no straight-line part either.
+    Each has mean 0 over the rows. Where its column stands in another term too, a plain one has no straight-line
+    part either.
     """
-    table, count = posterior.table, len(columns)
+    table, count, columns = posterior.table, len(curves), [curve.column for curve in curves]
     some, axes = posterior.some(MOST_ROWS).table, []
     for j in columns:
         is_skewed, *warp = warps.johnson(some[:, j], np.ones(len(some), bool))
@@ -37,13 +40,17 @@ def whole(posterior: Posterior, columns: list[int]) -> Smooths:
         loadings=None,
         variances=ones,
         degrees=ones,
+        options=Smooths.options_of(curves, table.shape[1]),
         size=count * SHAPES,
     )
     for curve, j in enumerate(columns):
-        taken = 1 + any(j in other.inputs for other in posterior.terms if not isinstance(other, Smooths))
-        functions = term.dictionary(curve, some[:, j]).T
+        is_plain = not (curves[curve].gate or curves[curve].period)
+        taken = 1 + (is_plain and any(j in other.inputs for other in posterior.terms if not isinstance(other, Smooths)))
+        gate = term.gate(curve, some)
+        functions = (term.dictionary(curve, some[:, j]) * gate).T
         loadings[curve, :, curve, :taken] = -np.linalg.lstsq(functions[:, :taken], functions[:, 2:], rcond=None)[0].T
         loadings[curve, :, curve, 2:] = np.eye(SHAPES)
+        loadings[curve] /= np.abs(gate).max() or 1  # the prior must not depend on the units of a number that gates it
     return replace(term, loadings=loadings.reshape(term.size, -1))
 
 
@@ -95,7 +102,7 @@ def _log_prior(variances: np.ndarray, asked: bool, earlier: float) -> np.ndarray
 
 
 def relearn(
-    fit: Approximation, full: Smooths, asked: tuple[int, ...], earlier: dict[int, float], design_effects: np.ndarray
+    fit: Approximation, full: Smooths, asked: tuple[Curve, ...], earlier: dict[Curve, float], design_effects: np.ndarray
 ) -> Approximation:
     """New variances, a curve at a time as in Tipping and Faul (2003); and of each curve the shapes that the data see.
 
@@ -106,16 +113,16 @@ def relearn(
     variances, degrees = np.zeros((2, count))
     signal_to_noise, means, rotation = np.zeros(full.size), np.zeros(full.size), np.zeros((full.size, full.size))
     for curve in np.tile(np.arange(count), SWEEPS):
-        block, j = slice(curve * SHAPES, (curve + 1) * SHAPES), int(full.columns[curve])
+        block, which = slice(curve * SHAPES, (curve + 1) * SHAPES), full.curves[curve]
         left, vectors = np.linalg.eigh(precision[block, block])
         left = np.maximum(left, 0) * (left > 1e-12 * left[-1])
         without = 1 / np.maximum(1 - variances[curve] * left, 1e-12)  # takes this curve's own prior out again
         information, aim = left * without, potential[block] @ vectors * without * (left > 0)
         grid = np.r_[0, np.geomspace(c.LEAST_SEEN / (information.max() + 1), c.LARGEST_VARIANCE, 40)]
-        log_prior = _log_prior(grid, j in asked, earlier.get(j, 0.0))
+        log_prior = _log_prior(grid, which in asked, earlier.get(which, 0.0))
         new = matched_variance(information / design_effects[curve], aim / design_effects[curve], grid, log_prior)
         spent = np.sum(new * information / (design_effects[curve] + new * information))
-        new = max(new, grid[1]) if j in asked else new * (spent > c.LEAST_DEGREES)
+        new = max(new, grid[1]) if which in asked else new * (spent > c.LEAST_DEGREES)
         change, cross = new - variances[curve], precision[:, block] @ vectors
         moved = cross * change / (1 + change * left)
         precision, potential = precision - moved @ cross.T, potential - moved @ (potential[block] @ vectors)

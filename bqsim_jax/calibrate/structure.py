@@ -14,6 +14,7 @@ from bqsim_jax.calibrate import smoothness
 from bqsim_jax.calibrate.clusters import design_effects, left_out_fit
 from bqsim_jax.calibrate.ranks import search_by_ranks
 from bqsim_jax.calibrate.residuals import residuals
+from bqsim_jax.data.extras import Curve
 from bqsim_jax.data.ordering import canonical_order, subsample
 from bqsim_jax.model import constants as c
 from bqsim_jax.model.basis import Basis
@@ -29,23 +30,24 @@ class Structure(NamedTuple):
     """What the quantile is to be a sum of."""
 
     indices: range = range(1, 2)  # the numbers allowed
-    smooth: tuple[int, ...] = ()  # the table's columns that are to have a curve
-    find_smooths: bool = False  # whether others may get one
+    smooth: tuple[Curve, ...] = ()  # the curves that are asked for
+    find_smooths: bool = False  # whether other columns may get one
 
     @property
     def may_grow(self) -> bool:
         """Whether it is anything but one index."""
         return self != Structure()
 
-    def curved(self, x: np.ndarray, y: np.ndarray) -> list[int]:
-        """The columns whose curves are tried. Among very many, those that track the response's ranks best."""
+    def curved(self, x: np.ndarray, y: np.ndarray) -> list[Curve]:
+        """The curves that are tried. Among very many columns, those that track the response's ranks best."""
         if not self.find_smooths or len(x) < c.CURVE_ROWS or x.shape[1] == 1:
             return list(self.smooth)
         some = canonical_order(x, y, np.ones(len(y)))[subsample(len(y), warps.MOST_ROWS)]
         x, y = x[some], y[some]
         ranks = np.argsort(np.argsort(y)) / len(y) - 0.5
         order = np.argsort(-np.hypot(ranks @ x, ranks @ np.minimum(x**2, 9)), kind="stable")
-        return sorted({*self.smooth, *[int(j) for j in order if len(np.unique(x[:, j])) > 2][: c.MOST_CURVES]})
+        sought = [Curve(int(j)) for j in order if len(np.unique(x[:, j])) > 2][: c.MOST_CURVES]
+        return sorted({*self.smooth, *sought})
 
 
 def left_out_loss(fit: Approximation, groups: np.ndarray | None) -> float:
@@ -98,7 +100,7 @@ def with_asked_curves(posterior: Posterior, structure: Structure) -> Posterior:
     """With the broadest shapes of the smooth terms that the user has named."""
     if not structure.smooth:
         return posterior
-    curves = smoothness.first_guess(smoothness.whole(posterior, list(structure.smooth)))
+    curves = smoothness.first_guess(smoothness.whole(posterior, structure.smooth))
     return replace(posterior, terms=(*posterior.terms, curves))
 
 
@@ -113,13 +115,14 @@ def _design_effects(fit: Approximation, columns: list[int], groups: Rows | None)
 
 
 def _with_curves(
-    fit: Approximation, structure: Structure, groups: Rows | None, earlier: dict[int, float]
+    fit: Approximation, structure: Structure, groups: Rows | None, earlier: dict[Curve, float]
 ) -> Approximation:
     """With each curve's variance chosen afresh."""
-    columns = structure.curved(fit.posterior.x, fit.posterior.loss.y)
-    if not columns:
+    curves = structure.curved(fit.posterior.x, fit.posterior.loss.y)
+    if not curves:
         return fit
-    full, effects = smoothness.whole(fit.posterior, columns), _design_effects(fit, columns, groups)
+    full = smoothness.whole(fit.posterior, curves)
+    effects = _design_effects(fit, [curve.column for curve in curves], groups)
     return best_distinct(*smoothness.relearn(fit, full, structure.smooth, earlier, effects))
 
 
@@ -135,7 +138,7 @@ def grown(fit: Approximation, structure: Structure, groups: Rows | None, largest
 def adapted(fit: Approximation, structure: Structure, groups: Rows | None, largest: int) -> tuple[Approximation, bool]:
     """The same for the centre's terms at another tau. The curves' variances may drift from the centre's."""
     smooths = fit.posterior.smooths
-    earlier = dict(zip(smooths.columns.tolist(), smooths.variances, strict=True)) if smooths else {}
+    earlier = dict(zip(smooths.curves, smooths.variances, strict=True)) if smooths else {}
     curved = _with_curves(fit, structure, groups, earlier)
     larger = add_index(curved, structure.indices, groups, largest)
     return larger or curved, larger is not None

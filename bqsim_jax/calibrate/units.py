@@ -55,7 +55,7 @@ def robust_units(
     if transform == "auto" and not has_linear_terms:
         standardised = (tamed - mean) / sd * counted[:, None]
         is_stuck = (is_censored | at_limits(y, masses)).any(axis=0)
-        curved = structure.curved(standardised[:, :predictors], y)
+        curved = sorted({curve.column for curve in structure.curved(standardised[:, :predictors], y)})
         best = choose_transform(standardised, y, trusted_weights, is_stuck, curved, min(structure.indices[-1], 2))
         number = xp.where((is_censored[0] & (y <= 0)).any(), AS_GIVEN, best)[()]
     keeps_sign = ~is_censored[0].any() & (transform is not None)

@@ -1,59 +1,25 @@
 """The recipe that turns a table into design columns, the same way at fitting and at every later prediction."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bqsim_jax.data.blocks import Block
 from bqsim_jax.data.checks import counted, listing
 from bqsim_jax.data.factors import Factor
+from bqsim_jax.data.grouping import Grouped
 from bqsim_jax.data.tables import as_frame, require_columns
 from bqsim_jax.errors import InputError
 
 
-@dataclass(frozen=True)
-class Block:
-    """Design columns. Each is a product of (factor, part) pairs, where a part is a level or a column of a basis."""
+class Variant(NamedTuple):
+    """A smooth term that has options."""
 
-    names: tuple[str, ...] = ()
-    factors: tuple[Factor, ...] = ()
-    products: tuple[tuple[tuple[int, int], ...], ...] = ()
-
-    @classmethod
-    def from_dict(cls, state: dict[str, Any]) -> "Block":
-        """The block that `dataclasses.asdict` described."""
-        factors = tuple(map(Factor.from_dict, state["factors"]))
-        products = tuple(tuple((int(factor), int(part)) for factor, part in pairs) for pairs in state["products"])
-        known = all(0 <= f < len(factors) and 0 <= part < factors[f].parts for pairs in products for f, part in pairs)
-        if not known or len(products) != len(state["names"]):
-            raise ValueError("the columns do not match the terms")
-        return cls(tuple(map(str, state["names"])), factors, products)
-
-    def take(self, columns: Sequence[int]) -> "Block":
-        """These columns alone, with the factors that they need."""
-        used = sorted({factor for j in columns for factor, _ in self.products[j]})
-        products = tuple(tuple((used.index(factor), part) for factor, part in self.products[j]) for j in columns)
-        return Block(tuple(self.names[j] for j in columns), tuple(self.factors[factor] for factor in used), products)
-
-    def joined(self, other: "Block") -> "Block":
-        """With another's columns after its own."""
-        later = tuple(tuple((len(self.factors) + factor, part) for factor, part in pairs) for pairs in other.products)
-        return Block(self.names + other.names, self.factors + other.factors, self.products + later)
-
-    def in_days(self) -> "Block":
-        """The same for a table whose dates and durations are numbers of days already."""
-        return replace(self, factors=tuple(replace(factor, times=()) for factor in self.factors))
-
-    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
-        """The columns for the rows of `frame`, NaN where a value they need is missing."""
-        values = [factor.evaluate(frame) for factor in self.factors]
-        matrix = np.ones((len(frame), len(self.names)))
-        for j, pairs in enumerate(self.products):
-            for factor, part in pairs:
-                matrix[:, j] *= self.factors[factor].part(values[factor], part)
-        return matrix
+    term: str
+    by: str = ""
+    period: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -72,6 +38,25 @@ class Encoder:
     smooth: Block = Block()  # a column may stand in one of the other blocks too
     offset: Block = Block()  # their sum is taken from the response, and added to predictions
     outcome: Block = Block()  # a formula's response
+    variants: tuple[Variant, ...] = ()
+    random: tuple[Grouped, ...] = ()
+    imputes: bool = False  # whether gaps are filled
+
+    @property
+    def plain_curves(self) -> list[str]:
+        """The smooth terms that have no options."""
+        return [name for name in self.smooth.names if all(name != variant.term for variant in self.variants)]
+
+    @property
+    def has_plain_outcome(self) -> bool:
+        """Whether the response is a column as it is."""
+        return all(factor.is_column for factor in self.outcome.factors)
+
+    @property
+    def grouping_only(self) -> list[str]:
+        """The columns that do nothing but mark the groups of random effects."""
+        read = {name for factor in self.factors for name in factor.sources}
+        return [name for name in self.columns if name not in read and any(name in term.by for term in self.random)]
 
     @property
     def levels(self) -> dict[str, tuple[str, ...]]:
@@ -82,7 +67,8 @@ class Encoder:
     @property
     def factors(self) -> tuple[Factor, ...]:
         """Of all blocks."""
-        return self.index.factors + self.linear.factors + self.smooth.factors + self.offset.factors
+        blocks = self.index, self.linear, self.smooth, self.offset, *(term.slopes for term in self.random)
+        return tuple(factor for block in blocks for factor in block.factors)
 
     @property
     def times(self) -> dict[str, str]:
@@ -121,6 +107,7 @@ class Encoder:
         frame, named = as_frame(new, "new")
         width = len(self.columns)
         if named and (self.named or set(self.columns) <= set(frame.columns)):
+            frame = frame.assign(**{name: None for name in self.grouping_only if name not in frame})  # a new group
             require_columns(frame, self.columns, "the new data")
             return frame
         if not named and np.ndim(new) == 1 and len(frame) == width > 1:
@@ -142,7 +129,14 @@ class Encoder:
         """The inverse of `to_dict`. Terms are checked against the safe set, and nothing in `state` is run as code."""
         try:
             index, linear = Block.from_dict(state["index"]), Block.from_dict(state["linear"])
-            later = {name: Block.from_dict(state[name]) for name in ("smooth", "offset", "outcome") if name in state}
+            later: dict[str, Any] = {
+                name: Block.from_dict(state[name]) for name in ("smooth", "offset", "outcome") if name in state
+            }
+            later["variants"] = tuple(Variant(str(a), str(b), float(c)) for a, b, c in state.get("variants", ()))
+            later |= {
+                "random": tuple(map(Grouped.from_dict, state.get("random", ()))),
+                "imputes": bool(state.get("imputes")),
+            }
             encoder = cls(index, linear, tuple(map(str, state["columns"])), bool(state["named"]), **later)
             if not {name for factor in encoder.factors for name in factor.sources} <= set(encoder.columns):
                 raise ValueError("a term reads an unlisted column")

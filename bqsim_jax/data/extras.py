@@ -1,4 +1,4 @@
-"""What a fit's data hold beside an index and linear terms: columns with a curve, and censoring. NumPy only."""
+"""What a fit's data hold beside an index and linear terms: curves, censoring, and hidden parts. NumPy only."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,12 +11,35 @@ from bqsim_jax.errors import InputError
 SIDES = {"the lower limit": -np.inf, "the upper limit": np.inf}  # each with what stands for none
 
 
-class Extras(NamedTuple):
-    """The defaults stand for neither."""
+class Curve(NamedTuple):
+    """A smooth function of one column, perhaps times a gate: a level's indicator, or another number."""
 
-    smooth: tuple[int, ...] = ()  # the places of the columns that have a curve, among x and z
+    column: int  # its place among x and z
+    variant: int = -1  # its number among the curves that have options
+    gate: tuple[float, ...] = ()  # the gate's coefficient on each column, and then its constant
+    period: float = 0.0  # of a cycle
+
+    def standardised(self, mean: np.ndarray, sd: np.ndarray) -> "Curve":
+        """The same for columns that have been standardised."""
+        gate = (*(self.gate[:-1] * sd), self.gate[-1] + self.gate[:-1] @ mean) if self.gate else ()
+        return self._replace(gate=tuple(map(float, gate)), period=float(self.period / sd[self.column]))
+
+
+class Extras(NamedTuple):
+    """The defaults stand for none."""
+
+    smooth: tuple[int, ...] = ()  # the places of the columns that have a plain curve, among x and z
     smooth_only: int = 0  # so many columns end z that are not linear terms
     limits: np.ndarray | None = None  # (2, n) lower and upper, in the response's units; infinite where there is none
+    variants: tuple[Curve, ...] = ()  # the other curves
+    is_survival: bool = False  # the limits are then each censored row's own time
+    is_incomplete: bool = False  # whether censored times, groups' effects or missing cells are to be imputed
+    is_additive: bool = False  # whether an offset or groups' effects are to keep their meaning, as linear terms do
+
+    @property
+    def curves(self) -> tuple[Curve, ...]:
+        """All that are asked for."""
+        return (*map(Curve, self.smooth), *self.variants)
 
 
 def sides(censored: Any) -> dict[str, Any]:
@@ -43,10 +66,12 @@ def check_limits(y: np.ndarray, limits: np.ndarray, labels: Any = None) -> None:
         )
 
 
-def check_curves(columns: np.ndarray, names: Sequence[str], predictors: int, smooth: Sequence[int]) -> None:
+def check_curves(
+    columns: np.ndarray, names: Sequence[str], predictors: int, smooth: Sequence[int], plain: Sequence[int]
+) -> None:
     """Refuse a smooth term that could not be a curve."""
     for j in smooth:
         if len(np.unique(columns[:, j])) < 3:
             raise InputError(f"{names[j]!r} has two values, so it cannot have a curve. Put it in linear=.")
-        if j == 0 and predictors == 1:
+        if j == 0 and predictors == 1 and j in plain:
             raise InputError(f"{names[j]!r} is the index's one predictor, so the link is its curve. Leave s() out.")

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bqsim_jax.data.blocks import Block
 from bqsim_jax.data.checks import counted
-from bqsim_jax.data.encoder import Block
 from bqsim_jax.data.factors import Factor
 from bqsim_jax.data.spellings import advice
 from bqsim_jax.data.tables import clean_name, require_columns
@@ -115,6 +115,10 @@ class Terms:
         numbers = {factor.label: replace(factor, kind="number") for factor in factors}
         return cls(tuple(numbers.values()), tuple((j,) for j in range(len(numbers))))
 
+    def only(self, term: tuple[int, ...]) -> "Terms":
+        """One of its terms alone."""
+        return Terms(tuple(self.factors[j] for j in term), (tuple(range(len(term))),))
+
     def apart(self, kind: str = "smooth") -> tuple["Terms", "Terms"]:
         """The terms without this kind of factor, and those with it."""
         plain = [j for j, factor in enumerate(self.factors) if factor.kind != kind]
@@ -179,7 +183,8 @@ def _expand(code: str, text: str) -> list[tuple[str, ...]]:
 
     if re.search("[|~]", TOKEN.sub("", text)):
         raise InputError(
-            f'Cannot use "|" or "~" in {text.strip()!r}. For clusters pass groups=; for controls, linear=.'
+            f'Cannot use "|" or "~" in {text.strip()!r}. Write random effects in brackets, as in + (1 | subject). For '
+            "clusters pass groups=; for controls, linear=."
         )
     if _expansion(code) > MOST_EXPANSION:
         raise InputError(f"The formula {text.strip()!r} expands to too many interactions. Name the ones you need.")

@@ -81,7 +81,9 @@ def _outer_call(node: ast.expr, factor: Factor) -> Factor:
         return replace(factor, kind="offset")
     if name == "s":
         if len(node.args) > 1 or node.keywords:
-            raise UnsafeTerm("s() takes one column and no option, as it learns its own smoothness")
+            raise UnsafeTerm(
+                "s() learns its own smoothness. Its options are by= and period=, in a term that is joined by +"
+            )
         label = factor.sources[0] if isinstance(node.args[0], ast.Name) and factor.sources else factor.label[2:-1]
         return replace(factor, label=label, kind="smooth")
     if name in BASES:

@@ -3,7 +3,7 @@
 Most variables can be read off the design's columns. The others, such as x in log(x), are kept beside them as `Sources`.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,23 +11,10 @@ import numpy as np
 import pandas as pd
 
 from bqsim_jax.data import times
-from bqsim_jax.data.encoder import Block, Encoder
+from bqsim_jax.data.blocks import Block, Sources, level_names
+from bqsim_jax.data.encoder import Encoder
 from bqsim_jax.data.factors import Factor
 from bqsim_jax.data.tables import level_name
-
-# Each variable's value in each row: numbers, with dates in days and NaN for a gap; or levels' names, with None.
-Sources = dict[str, np.ndarray]
-
-
-def level_names(column: pd.Series) -> np.ndarray:
-    """A factor's values as `Sources` hold them."""
-    codes, distinct = pd.factorize(column)
-    return np.array([*map(level_name, distinct), None], dtype=object)[codes]
-
-
-def as_table(values: Sources, rows: int) -> pd.DataFrame:
-    """For a block's `in_days` form to read."""
-    return pd.DataFrame({name: pd.Series(each, dtype=each.dtype) for name, each in values.items()}, pd.RangeIndex(rows))
 
 
 @dataclass(frozen=True)
@@ -40,6 +27,19 @@ class Variables:
     def block(self) -> Block:
         """All the design's columns in their order, made from `Sources`."""
         return self.encoder.whole.in_days()
+
+    def block_of(self, terms: Sequence[str]) -> Block:
+        """Some of them. A refit leaves out those that are constant in its rows."""
+        return self.block.take([self.block.names.index(term) for term in terms])
+
+    def gates(self, name: str, terms: Sequence[str]) -> dict[str, tuple[float, ...]]:
+        """A number, or each level's indicator, by name: its coefficient on each of these terms, and its constant."""
+        factor, places = self._plain[name]
+        rows = {
+            part: 1.0 * np.array([self.block.names[j] == term for term in (*terms, None)]) for part, j in places.items()
+        }
+        left_out = np.eye(len(terms) + 1)[-1] - sum(rows.values())
+        return {factor.part_name(part): tuple(rows.get(part, left_out).tolist()) for part in range(factor.parts)}
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -81,7 +81,9 @@ class Variables:
 
     @property
     def hidden(self) -> tuple[str, ...]:
-        """The columns read that the design's columns do not show."""
+        """The columns that are kept as sources. Imputation needs all."""
+        if self.encoder.random or self.encoder.imputes:
+            return self.encoder.columns
         return tuple(name for name in self.encoder.columns if name not in self._plain)
 
     def read(self, frame: pd.DataFrame, names: Iterable[str]) -> Sources:
@@ -113,16 +115,14 @@ class Variables:
         """Files of formats 1 and 2 hold no sources."""
         return self.needed([name]) <= {*sources, *self._plain}
 
-    def _table(self, columns: np.ndarray, sources: Sources, changes: Sources) -> pd.DataFrame:
-        """The changed rows; or one that stands for all, if they have become alike."""
-        values = {name: self.values(name, columns, sources) for name in self.needed(changes) - set(changes)} | changes
-        rows = max(map(len, values.values()))
-        return as_table({name: np.broadcast_to(each, rows) for name, each in values.items()}, rows)
+    def _changed(self, columns: np.ndarray, sources: Sources, changes: Sources) -> Sources:
+        return {name: self.values(name, columns, sources) for name in self.needed(changes) - set(changes)} | changes
 
     def changed_columns(self, columns: np.ndarray, sources: Sources, changes: Sources) -> np.ndarray:
         """The design's columns, with new values for some variables: one for all rows, or one for each."""
         terms, changed = self.terms(changes), columns.copy()
-        changed[:, terms] = self.block.take(terms).matrix(self._table(columns, sources, changes))
+        if terms:
+            changed[:, terms] = self.block.take(terms).of_values(self._changed(columns, sources, changes))
         return changed
 
     def changed_offset(self, offset: np.ndarray, columns: np.ndarray, sources: Sources, changes: Sources) -> np.ndarray:
@@ -130,7 +130,7 @@ class Variables:
         block = self.encoder.offset.in_days()
         if all(changes.keys().isdisjoint(factor.sources) for factor in block.factors):
             return offset
-        return np.broadcast_to(block.matrix(self._table(columns, sources, changes)).sum(axis=1), len(offset))
+        return np.broadcast_to(block.of_values(self._changed(columns, sources, changes)).sum(axis=1), len(offset))
 
     def levels(self, name: str, values: np.ndarray) -> list:
         """The distinct values, in the order of any factor that is made of them."""

@@ -44,7 +44,7 @@ def is_pure(settings: Settings, extras: Extras = Extras()) -> bool:
     """Whether a batch takes this path. On a CPU the default model's is hardly quicker, and takes minutes to compile."""
     if not settings.model.calibrated:
         return jax_is_usable() or settings.sampler != "variational"
-    is_one_index = not (extensions(settings.model) or extras.smooth) and extras.limits is None
+    is_one_index = not (extensions(settings.model) or extras.curves or extras.is_incomplete) and extras.limits is None
     return settings.sampler == "auto" and is_one_index and _is_accelerated()
 
 

@@ -13,6 +13,8 @@ from bqsim_jax.model.smooths import Smooths
 from bqsim_jax.model.terms import Linear, Term
 from bqsim_jax.numerics.arrays import Named
 
+Thin = int | slice  # every so many draws, or these
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -41,9 +43,10 @@ class Draws:
     def _means(self) -> Named:
         return {name: part.mean(axis=0, keepdims=True) for name, part in self.pooled.items()}
 
-    def parts(self, table: np.ndarray, thin: int = 1) -> list[np.ndarray]:
+    def parts(self, table: np.ndarray, thin: Thin = 1) -> list[np.ndarray]:
         """Each term's part of the quantile at each row, as (draws, rows). The level goes with the first."""
-        values = {name: part[::thin] for name, part in self.pooled.items()}
+        chosen = thin if isinstance(thin, slice) else slice(None, None, thin)
+        values = {name: part[chosen] for name, part in self.pooled.items()}
         first, *others = (term.predict(values, table) for term in self.posterior.terms if term.inputs)
         first += values["level"][:, None]
         return [first, *others]
@@ -66,7 +69,7 @@ class Draws:
         stats, info = self.stats | {"mode": 0 * self.stats["mode"]}, self.info | {"modes": [{"weight": 1.0}]}
         return Draws(replace(self.posterior, terms=tuple(terms)), values, stats, info)
 
-    def quantile(self, table: np.ndarray, thin: int = 1) -> np.ndarray:
+    def quantile(self, table: np.ndarray, thin: Thin = 1) -> np.ndarray:
         """The quantile at each row, as (draws, rows)."""
         first, *others = self.parts(table, thin)
         return sum(others, first)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,12 @@ from bqsim_jax.approximate.gaussian import Approximation
 from bqsim_jax.calibrate.corrections import corrected, needs_sandwich
 from bqsim_jax.calibrate.estimator import Shift
 from bqsim_jax.calibrate.offsets import draw_offsets
-from bqsim_jax.data.ties import at_limits
 from bqsim_jax.fitting import checks, monotone, notes
 from bqsim_jax.fitting.answer import LEAST_AGREEMENT, LEAST_GAIN, derived_sigma, gain_over_flat, judge_answer
 from bqsim_jax.fitting.draws import Draws
+from bqsim_jax.fitting.identification import identified_range
 from bqsim_jax.fitting.task import Task
+from bqsim_jax.impute.pooling import pooled
 from bqsim_jax.model import chebyshev
 from bqsim_jax.model.basis import Basis
 from bqsim_jax.model.link import spline
@@ -32,7 +34,6 @@ MEAN_CELLS = 100_000
 # ... or at this many. Its Monte Carlo error is then far below sigma's posterior sd.
 FEWEST_MEAN_DRAWS = 8
 MOST_CHECKED = 11  # of the taus that share an index
-FAR = 1e300  # files hold no infinity
 
 
 def _gain_over_flat(posterior: Posterior, draws: Draws) -> float:
@@ -51,17 +52,25 @@ def _in_basis(posterior: Posterior, values: Named, basis: Basis) -> tuple[Poster
     return posterior.with_index(basis=replace(basis, size=size)), values | interval | {"link": link}
 
 
-def _corrected(task: Task, output: Output, fit: Approximation, shift: Shift) -> Output:
-    """With the default model's corrections, if it calls for any."""
+def _changed(
+    output: Output, fit: Approximation, change: Callable[[Posterior, Named, list[np.ndarray]], Named]
+) -> Output:
+    """`change` takes draws end to end, in one basis, and each mode's members."""
     posterior, mode = output.posterior, output.stats["mode"]
-    if shift.borrowed is None or not (shift.borrowed.link.any() or needs_sandwich(task.groups, task.row_weights)):
-        return output
     values = {name: part.reshape(mode.size, *part.shape[2:]) for name, part in output.values.items()}
     if posterior.index.basis is None:
         posterior, values = _in_basis(posterior, values, fit.posterior.index.basis)
-    modes = [mode.ravel() == label for label in np.unique(mode)]
-    values = corrected(posterior, values, modes, shift.borrowed, task.groups, task.row_weights)
+    values = change(posterior, values, [mode.ravel() == label for label in np.unique(mode)])
     return output._replace(values={name: part.reshape(*mode.shape, *part.shape[1:]) for name, part in values.items()})
+
+
+def _corrected(task: Task, output: Output, fit: Approximation, shift: Shift) -> Output:
+    """With the default model's corrections, if it calls for any."""
+    if shift.borrowed is None or not (shift.borrowed.link.any() or needs_sandwich(task.groups, task.row_weights)):
+        return output
+    return _changed(
+        output, fit, partial(corrected, borrowed=shift.borrowed, groups=task.groups, weights=task.row_weights)
+    )
 
 
 def _mean_over_draws(table: np.ndarray, draws: Draws, of: Callable[[np.ndarray, int], np.ndarray]) -> np.ndarray:
@@ -76,16 +85,6 @@ def _in_own_units(task: Task, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return (
         (task.y, fitted) if task.scaling is None else (task.scaling.restore_y(task.y), task.scaling.restore_y(fitted))
     )
-
-
-def _identified_range(task: Task, fitted: np.ndarray) -> dict[str, Any]:
-    """The quantiles that censored data bear out: as far as those of the rows whose own lie within their limits."""
-    below, above = at_limits(fitted, task.limits)
-    within = fitted[~below & ~above]
-    lowest = min(within.min(initial=FAR), task.limits[0][below].max()) if below.any() and len(within) else -FAR
-    highest = max(within.max(initial=-FAR), task.limits[1][above].min()) if above.any() and len(within) else FAR
-    ends = max(lowest, task.limits[0].min()), min(highest, task.limits[1].max())
-    return {"share_beyond": float(np.mean(below | above)), "identified_range": ends if len(within) else (FAR, FAR)}
 
 
 def _describe(posterior: Posterior, draws: Draws) -> dict[str, Any]:
@@ -143,8 +142,10 @@ def _judged(task: Task, curve: _Curve, checks_residuals: bool) -> _Curve:
     info["answer"] = {name: part.item() for name, part in answer._asdict().items()}
     if checks_residuals:
         info["checks"] = checks.check(task, task.x @ info["modes"][0]["direction"], curve.fitted)
-    if task.extras.limits is not None:
-        info |= _identified_range(task, curve.fitted)
+    if (observed := task.observed or task).extras.limits is not None:
+        info |= identified_range(observed, curve.fitted)
+    if task.imputation:
+        info |= {"imputation": task.imputation, "converged": converged and task.imputation["converged"]}
     return curve._replace(info=info)
 
 
@@ -173,12 +174,20 @@ def finish(
             fit, tasks[0].groups, common.fitted - shift.mean, places, taus, values["sigma"].size, rng
         )
 
+    # The checks and offsets are of the rows that were fitted, and so must not see the other imputations.
+    departures = tasks[0].departures
+    of_all = departures and _changed(output._replace(values=values), fit, partial(pooled, departures=departures)).values
+
     results, stride = [], -(-len(tasks) // MOST_CHECKED)
     for number, task in enumerate(tasks):
         curve = _with_offset(common, offsets[taus.index(task.tau)], places) if is_shared else common
         if model.monotone:
             curve = _made_monotone(output, curve, places, shift)
         curve = _judged(task, curve, checks_residuals=number % stride == stride // 2)
+        if of_all:
+            curve = curve._replace(values=curve.values | of_all)
+            if model.monotone:
+                curve = curve._replace(values=_made_monotone(output, curve, places, shift).values)
         if posterior.sigma_prior is None or (task.scaling and task.scaling.transform):
             curve = _with_derived_sigma(task, model, curve, rng)
         draws = _draws(output, curve.values, curve.info, rng.normal(shift.mean, shift.sd, values["sigma"].shape))

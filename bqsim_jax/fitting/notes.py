@@ -116,13 +116,6 @@ def _about_posterior(draws: Draws) -> Iterator[tuple[str, str]]:
             f"The data contradict a monotone link: the constraint moves the curve by {info['monotone_shift']:.1f} "
             "posterior sds. The curve is biased where it is flat. Leave monotone=True out, and look at the link.",
         )
-    if info.get("share_beyond", 0) > BEYOND_SHARE:
-        yield (
-            "censored",
-            f"In {info['share_beyond']:.0%} of the rows this quantile lies past the limit, where the data cannot "
-            "identify it. They say only that it is past the limit; the number given there assumes a logistic tail. "
-            "The column 'identified' of predict_interval marks such rows. Use a tau further from the limit.",
-        )
     if info.get("identifies", "indices") != "indices":
         span = info["identifies"] == "span"
         yield (
@@ -144,6 +137,24 @@ def _about_posterior(draws: Draws) -> Iterator[tuple[str, str]]:
             "modes",
             f"The posterior has {len(info['modes'])} modes: competing directions with {shares} of the draws.{trust} "
             "Look at fit.modes() and report each, not one index.",
+        )
+
+
+def _about_hidden_parts(task: Task, info: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if info.get("share_beyond", 0) > BEYOND_SHARE:
+        limit, tail = ("the follow-up", "normal") if task.extras.is_survival else ("the limit", "logistic")
+        yield (
+            "censored",
+            f"In {info['share_beyond']:.0%} of the rows this quantile lies past {limit}, where the data cannot "
+            f"identify it. They say only that it is past {limit}; the number given there assumes a {tail} tail. "
+            f"The column 'identified' of predict_interval marks such rows. Use a tau further from {limit}.",
+        )
+    if not (run := task.imputation).get("converged", True):
+        yield (
+            "imputation",
+            f"The chain behind the random effects, censored times or missing cells has not converged in "
+            f"{run['sweeps']:,} sweeps (R-hat {run['rhat']:.3f}, ESS {run['ess']:.0f}). Do not rely on this answer. "
+            "Leave draws out, or ask for more; and drop random effects that few groups inform.",
         )
 
 
@@ -173,7 +184,7 @@ def collect(task: Task, model: Model, draws: Draws, of_sampler: Iterable[tuple[s
     """Every note that applies, as a code and a message. The sampler's own come first."""
     notes = [*of_sampler, *_about_answer(draws.info["answer"]), *task.notes]
     notes += about_data(task.y, task.row_weights, task.tau, task.limits)
-    notes += [*_about_basis(draws), *_about_clumps(task, draws)]
+    notes += [*_about_basis(draws), *_about_hidden_parts(task, draws.info), *_about_clumps(task, draws)]
     if not _few_rows(task.row_weights):  # which would be the cause of all else
         notes += [*_about_posterior(draws), *(_about_residuals(draws.info, model) if "checks" in draws.info else ())]
     return [{"code": code, "message": message} for code, message in notes]

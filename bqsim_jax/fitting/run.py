@@ -66,11 +66,16 @@ def _by_gaussians(task: Task, settings: Settings, end: Callable[..., Result]) ->
 
 
 def require_support(settings: Settings, extras: Extras) -> None:
-    """Refuse smooth terms and censoring where the model or the sampler has none."""
-    asked = "smooth terms" if extras.smooth else "censoring" if extras.limits is not None else None
-    if asked and not settings.model.calibrated:
-        raise InputError(f'The paper\'s model has no {asked}. Use model="calibrated".')
-    if extras.smooth and settings.dense:
+    """Refuse what the model or the sampler has none of."""
+    asked = {
+        "smooth terms": extras.curves,
+        "censoring": extras.limits is not None,
+        "random effects and no imputation": extras.is_incomplete,
+    }
+    for what, is_asked in asked.items():
+        if is_asked and not settings.model.calibrated:
+            raise InputError(f'The paper\'s model has no {what}. Use model="calibrated".')
+    if extras.curves and settings.dense:
         raise InputError(f'sampler="{settings.sampler}" has no smooth terms. Use sampler="auto".')
 
 

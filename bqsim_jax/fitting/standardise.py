@@ -40,7 +40,7 @@ def scaling_for(
         predictors=x.shape[1],
         transform=model.transform,
         structure=structure_of(model, extras),
-        has_linear_terms=z.shape[1] > extras.smooth_only,
+        has_linear_terms=z.shape[1] > extras.smooth_only or extras.is_additive,
         censoring=NO_LIMITS if extras.limits is None else tuple(extras.limits),
     )
     return Scaling.from_units(units, x.shape[1], np.column_stack([limits, [y.min(), y.max()]]))
@@ -65,6 +65,8 @@ def tasks_of(
         x, z = np.split(table, [x.shape[1]], axis=1)
         weights = None if weights is None and np.ptp(trusted) == 0 else trusted
     x, y, z = scaling.standardise_x(x), scaling.standardise_y(y), scaling.standardise_z(z)
+    mean = np.r_[scaling.x_mean, scaling.z_mean]
+    extras = extras._replace(variants=tuple(curve.standardised(mean, scaling.column_sd) for curve in extras.variants))
     labels = dict[str, Any](extras=extras, family=Family(tuple(taus))) | labels
     return [
         Task(x, y, tau, seed, z if z.shape[1] else None, weights, groups, scaling=scaling, **labels) for tau in taus

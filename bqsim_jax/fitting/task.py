@@ -16,6 +16,7 @@ from bqsim_jax.data.extras import Extras
 from bqsim_jax.data.ordering import canonical_order
 from bqsim_jax.data.scaling import Scaling
 from bqsim_jax.data.ties import NO_LIMITS, Limits, untied
+from bqsim_jax.impute.pooling import Departures
 from bqsim_jax.model.constants import MOST_INDICES
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.spec import Model, build
@@ -25,7 +26,7 @@ from bqsim_jax.samplers.settings import Settings
 def structure_of(model: Model, extras: Extras) -> Structure:
     """The terms that a model and its data ask for."""
     fewest, most = (1, MOST_INDICES) if isinstance(model.indices, str) else (model.indices, model.indices)
-    return Structure(range(fewest, most + 1), extras.smooth, model.find_smooths)
+    return Structure(range(fewest, most + 1), extras.curves, model.find_smooths)
 
 
 def streams(seed: tuple[int, ...], tau: float, count: int) -> list[np.random.Generator]:
@@ -60,6 +61,10 @@ class Task:
     extras: Extras = Extras()
     family: Family = field(default_factory=Family)
     levels: tuple[float, ...] = ()  # of a composite loss
+    # Where the rows have been completed by imputation:
+    departures: Departures | None = None  # those of the other imputations
+    imputation: dict[str, float] = field(default_factory=dict)  # how their chain ran
+    observed: "Task | None" = None  # the rows as they were given
 
     @property
     def table(self) -> np.ndarray:
@@ -131,12 +136,16 @@ class Task:
         )
         return order, observed, fit_centre(self.posterior(model).take(order), observed)
 
+    def centre(self, settings: Settings) -> tuple[np.ndarray, Observed, Estimate]:
+        """The rows' canonical order, and in that order the rows and their central fit. Its family shares them."""
+        if settings not in self.family.centres:
+            self.family.centres[settings] = self._centre(settings)
+        return self.family.centres[settings]
+
     def approximated(self, settings: Settings) -> tuple[Approximation, Shift]:
         """The model's posterior with its Laplace approximations, and the shift of its curve."""
         if not settings.model.calibrated:
             return approximate(self.posterior(settings.model), settings.largest_basis), Shift()
-        if settings not in self.family.centres:
-            self.family.centres[settings] = self._centre(settings)
-        order, observed, centre = self.family.centres[settings]
+        order, observed, centre = self.centre(settings)
         fit, shift = fit_quantile(centre, np.float64(self.tau), self.levels, observed)
         return fit._replace(posterior=fit.posterior.take(np.argsort(order))), shift

@@ -11,6 +11,7 @@ import numpy as np
 
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.draws import Draws
+from bqsim_jax.results import groups
 from bqsim_jax.results.index import index_estimate
 from bqsim_jax.results.predict import index_values, modelled_draws, over_chunks, quantile_draws
 from bqsim_jax.results.record import Record
@@ -31,12 +32,13 @@ class Population(NamedTuple):
     weights: np.ndarray  # of sum 1
 
     @classmethod
-    def of(cls, rows: Rows, weights: np.ndarray) -> "Population":
+    def of(cls, rows: Rows, weights: np.ndarray, in_own_groups: bool = False) -> "Population":
+        """By default random effects are 0, so that an average holds for all groups and not just for these."""
         complete = rows.complete
         if not len(complete):
             raise InputError("An average needs at least one row with no missing value. Fill the gaps.")
         rows = rows if len(complete) == len(weights) else rows.take(complete)
-        return cls(rows, weights[complete] / weights[complete].sum())
+        return cls(rows._replace(gaps={}, in_own_groups=in_own_groups), weights[complete] / weights[complete].sum())
 
     def sample(self, record: Record, draws: Draws, most: int) -> "Population":
         """At most so many rows, at even quantiles of the index. That is far more accurate than a random sample."""
@@ -86,6 +88,7 @@ class Tangent(NamedTuple):
 
     terms: dict[int, np.ndarray | float]  # the raw rate of each of those, in each row
     offset: np.ndarray | float = 0.0
+    of_groups: tuple[np.ndarray, ...] = ()  # for each term of random effects, that of its columns
 
 
 def slope_draws(record: Record, draws: Draws, rows: Rows, tangents: Sequence[Tangent], thin: int = 1) -> list:
@@ -94,6 +97,9 @@ def slope_draws(record: Record, draws: Draws, rows: Rows, tangents: Sequence[Tan
     by_quantile, by_offset = design.offset_scale.slopes(design.scaling.restore_y(modelled), rows.offset)
     by_modelled, sds = by_quantile * design.scaling.slope_y(modelled), design.scaling.column_sd
     slopes = [by_offset * tangent.offset for tangent in tangents]
+    for k, tangent in enumerate(tangents):
+        if any(rates.any() for rates in tangent.of_groups):
+            slopes[k] = slopes[k] + by_modelled * groups.part_draws(record, rows, thin, tangent.of_groups)
     for j, slope in enumerate(draws.slopes(record.standardise(rows.columns), thin)):
         for k, tangent in enumerate(tangents):
             if j in tangent.terms:

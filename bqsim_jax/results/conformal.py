@@ -61,7 +61,7 @@ def of_calibration(record: Record, calibration: Any) -> HeldOut:
         )
     limits = record.design.limits
     if record.is_censored and (limits is None or (limits != limits[:, :1]).any()):
-        raise InputError("The limits of censoring are not known for calibration rows. Leave calibration out.")
+        raise InputError("The censoring of calibration rows is not known. Leave calibration out.")
     y = record.design.offset_scale.removed(y, rows.offset)
     held_out = HeldOut(predict.quantiles(record, rows)[0], y, np.ones(len(y)))
     return held_out if limits is None else held_out._replace(limits=tuple(limits[:, 0]))

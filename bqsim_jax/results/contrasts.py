@@ -62,7 +62,11 @@ class Variable(NamedTuple):
         lower, higher, distance = self.nudged(record, rows)
         terms = record.variables.terms([self.name])
         rates = {j: (higher.columns[:, j] - lower.columns[:, j]) / distance for j in terms}
-        return Tangent(rates, (higher.offset - lower.offset) / distance)
+        random = record.design.encoder.random
+        of_groups = [
+            (term.columns(higher.sources) - term.columns(lower.sources)) / distance[:, None] for term in random
+        ]
+        return Tangent(rates, (higher.offset - lower.offset) / distance, tuple(of_groups))
 
 
 def _has_slope(record: Record, number: Variable, rows: Rows, values: np.ndarray) -> bool:

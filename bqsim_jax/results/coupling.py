@@ -30,8 +30,12 @@ ROW_SHARE = 0.05
 def _components(record: Record, draws: Draws, most: int) -> np.ndarray:
     """(draws, components), each of mean 0 and variance 1."""
     some = subsample(len(record.tamed), max(COMPONENT_ROWS, 4 * len(record.terms)))
-    fitted = draws.quantile(record.standardise(record.tamed[some]))
-    fitted -= fitted.mean(axis=0)
+    fitted = (
+        draws.pooled["unpooled"]
+        if "unpooled" in draws.pooled
+        else draws.quantile(record.standardise(record.tamed[some]))
+    )
+    fitted = fitted - fitted.mean(axis=0)
     variances, axes = np.linalg.eigh(fitted.T @ fitted / draws.count)
     kept = np.flatnonzero(variances > LEAST_VARIANCE * variances[-1])[::-1][:most]
     return fitted @ axes[:, kept] / np.sqrt(variances[kept])

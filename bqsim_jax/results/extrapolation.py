@@ -20,11 +20,15 @@ def _outside(given: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray
 
 
 def _ranged_terms(record: Record, draws: Draws) -> list[int]:
-    """The terms whose own range matters: all but those that enter the index alone, one column for each factor."""
-    block, curved = record.variables.block, draws.posterior.smooths.present if draws.posterior.smooths else {}
-    in_basis = [any(block.factors[factor].is_basis for factor, _ in pairs) for pairs in block.products]
-    others = {*range(len(record.design.predictors), len(record.terms)), *record.design.extras.smooth, *curved}
-    return [j for j in range(len(record.terms)) if j in others or in_basis[j]]
+    """The terms whose own range matters: linear terms, bases, and the columns of any curve that is no cycle."""
+    block, design, smooths = record.variables.block, record.design, draws.posterior.smooths
+    in_basis = [
+        j for j, pairs in enumerate(block.products) if any(block.factors[factor].is_basis for factor, _ in pairs)
+    ]
+    curved = [
+        curve.column for curve in (*design.extras.curves, *(smooths.present if smooths else ())) if not curve.period
+    ]
+    return sorted({*in_basis, *curved, *(len(design.predictors) + np.arange(len(design.linear_terms))).tolist()})
 
 
 class FittedRange(NamedTuple):

@@ -15,6 +15,7 @@ from bqsim_jax.results import (
     dependence,
     distribution,
     effects,
+    groups,
     index,
     link,
     notes,
@@ -123,6 +124,10 @@ class Fit:
     def smooths(self, level: float = 0.95) -> pd.DataFrame:
         """What each smooth term adds to the quantile, on the scale on which the response is modelled. Its mean is 0."""
         return smooths.smooths(self._record, check_level(level))
+
+    def group_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each group's random effects, on the scale on which the response is modelled. All taus share them."""
+        return groups.group_effects(self._record, check_level(level))
 
     def predict(
         self, new: Any = None, *, sort: bool = True, tau: float | Sequence[float] | None = None
@@ -289,7 +294,7 @@ class Fit:
 
         Args:
             kind: "overview", "centiles", "link", "smooths", "index", "index_by_tau", "modes", "d", "importance",
-                "effects", "pointwise_effects", "partial_dependence", "share_below" or "trace".
+                "effects", "pointwise_effects", "partial_dependence", "group_effects", "share_below" or "trace".
             level: Probability of the intervals and bands.
             terms: The terms to show; or, for "effects" and "partial_dependence", variables. By default the largest.
             x, by: For "centiles", the variable along the chart, and one whose levels get a chart each.

@@ -170,8 +170,8 @@ def importance(record: Record, level: float) -> pd.DataFrame:
         if design.linear_terms:
             parts.append(_ranked("linear", design.linear_terms, draws.pooled["theta"], level, signed=enough[p:]))
         if curved:
-            clear = np.array([smooths.leaves_zero(smooths.over_rows(record, draws, j), level) for j in curved])
-            names, sizes = [record.terms[j] for j in curved], smooths.sizes(record, draws)
+            clear = np.array([smooths.leaves_zero(smooths.over_rows(record, draws, each), level) for each in curved])
+            names, sizes = list(map(record.name_of, curved)), smooths.sizes(record, draws)
             parts.append(_ranked("smooth", names, sizes, level, signed=False, matters=clear))
         table = pd.concat(parts).astype({"component": "Int64"})
         tables.append(table if len(record.components) > 1 else table.drop(columns="component"))
@@ -188,7 +188,9 @@ def by_size(record: Record) -> list[str]:
         own[: p + len(record.design.linear_terms)] = np.abs(
             np.r_[index_estimate(draws), draws.pooled["theta"].mean(axis=0)]
         )
-        own[record.curved] += smooths.sizes(record, draws).mean(axis=0)
+        np.add.at(
+            own, np.array([each.column for each in record.curved], int), smooths.sizes(record, draws).mean(axis=0)
+        )
         sizes = np.maximum(sizes, own)
     return [record.terms[j] for j in np.argsort(-sizes, kind="stable")]
 

@@ -9,26 +9,42 @@ import pandas as pd
 
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.model import series
+from bqsim_jax.results import groups
 from bqsim_jax.results.extrapolation import extrapolated, extrapolation_warning
 from bqsim_jax.results.index import index_estimate
 from bqsim_jax.results.notes import warn
 from bqsim_jax.results.record import Record, bounds
-from bqsim_jax.results.rows import Rows, encoded, fitted_rows
+from bqsim_jax.results.rows import Rows, encoded, fills, fitted_rows
 from bqsim_jax.runtime.jobs import Result
 from bqsim_jax.runtime.pools import on_threads
 
 # Draws times rows in one chunk: 2 MB an array, large enough to hide the cost of a call.
 CHUNK_CELLS = 256_000
+FILLS = 100  # of a new row's gaps
+
+
+def _filled_draws(record: Record, draws: Draws, rows: Rows, thin: int) -> np.ndarray:
+    """The draws take turns among imputations of the rows' gaps."""
+    values = np.empty((-(-draws.count // thin), len(rows.labels)))
+    count = min(FILLS, len(values))
+    for k, columns in enumerate(fills(record, rows, count)):
+        values[k::count] = draws.quantile(record.standardise(columns), slice(k * thin, None, count * thin))
+    return values
 
 
 def modelled_draws(record: Record, draws: Draws, rows: Rows, thin: int = 1) -> np.ndarray:
     """Draws of the quantile on the standardised scale, (draws, rows)."""
-    return draws.quantile(record.standardise(rows.columns), thin)
+    values = draws.quantile(record.standardise(rows.columns), thin)
+    if (is_filled := rows.is_filled).any():
+        values[:, is_filled] = _filled_draws(record, draws, rows.take(is_filled), thin)
+    return values + groups.part_draws(record, rows, thin) if record.group_draws else values
 
 
 def modelled_mean(record: Record, draws: Draws, rows: Rows) -> np.ndarray:
     """Their mean."""
-    return draws.mean(record.standardise(rows.columns))
+    if rows.is_filled.any():
+        return modelled_draws(record, draws, rows).mean(axis=0)
+    return draws.mean(record.standardise(rows.columns)) + groups.mean_part(record, rows)
 
 
 def restored(record: Record, modelled: np.ndarray, rows: Rows) -> np.ndarray:
@@ -54,7 +70,7 @@ def over_chunks(
     index, width = index_values(record, rows.columns, index_estimate(draws)), series.TILE[1]
     tiles, complete = max(1, CHUNK_CELLS * thin // (draws.count * width)), rows.complete
     size = max(1, tiles * width // copies) if copies else series.MEAN_TILE[1]
-    order = complete[np.argsort(-np.abs(index[complete] - _middle(draws)), kind="stable")]
+    order = complete[np.lexsort((-np.abs(index[complete] - _middle(draws)), rows.is_filled[complete]))]
     chunks = [order[start : start + size] for start in range(0, len(order), size)]
 
     def in_thread(chunk: np.ndarray) -> Result:
@@ -73,10 +89,12 @@ def _middle(draws: Draws) -> float:
 def read_rows(record: Record, new: Any) -> Rows:
     """Encode new data, or take the fitted rows for None. Says which rows have gaps or lie outside the fitted range."""
     if new is None:
-        return fitted_rows(record)
+        return fitted_rows(record)._replace(gaps=record.design.gaps)  # a prediction must not use the response
     rows = encoded(record, new)
     if (has_gap := ~np.isin(np.arange(len(rows.labels)), rows.complete)).any():
         warn(f"Missing values in {rows.which(has_gap)}: the results there are NaN. Fill them to get a number.")
+    if rows.gaps:
+        warn(f"Missing values in {rows.which(rows.is_filled)} are imputed from the other predictors.")
     if words := extrapolation_warning(record, rows):
         warn(words)
     return rows
@@ -132,8 +150,8 @@ def warn_of_unidentified(rows: Rows, beyond: np.ndarray) -> None:
     """For `unidentified` quantiles."""
     if beyond.any():
         warn(
-            f"In {rows.which(beyond.any(axis=1))} a quantile lies past the limit of censoring, where the data cannot "
-            "identify it. The column 'identified' of predict_interval marks them."
+            f"In {rows.which(beyond.any(axis=1))} a quantile lies past the limit of censoring or the follow-up, "
+            "where the data cannot identify it. The column 'identified' of predict_interval marks them."
         )
 
 

@@ -5,10 +5,11 @@ import textwrap
 import pandas as pd
 
 from bqsim_jax.data.checks import counted, listing
-from bqsim_jax.results import contrasts, paper_table, questions, summary
+from bqsim_jax.results import contrasts, groups, paper_table, questions, summary
+from bqsim_jax.results.findings import number
 from bqsim_jax.results.index import index_by_tau, labelled, largest
 from bqsim_jax.results.notes import doubts, messages
-from bqsim_jax.results.record import Record
+from bqsim_jax.results.record import Record, bounds
 
 MOST_ROWS, WIDTH, LEVEL = 12, 110, 0.95
 FAILED_CHECKS = {"shares_pass": "the curve does not fit", "neighbours_pass": "neighbouring rows are alike"}
@@ -32,6 +33,15 @@ def _effects(record: Record) -> list[str]:
     if lost := contrasts.lost(record):
         lines.append(_filled(f"This fit {contrasts.OLDER_FILE} {listing(lost)}. See fit.effects() for those."))
     return lines
+
+
+def _groups(record: Record) -> list[str]:
+    sds = groups.variance_draws(record).get("group_sd", {})
+    lines = [
+        f"{name}  {number(draws.mean())} [{', '.join(map(number, bounds(draws.ravel(), LEVEL)))}]"
+        for name, draws in sds.items()
+    ]
+    return ["", "Random effects' sds. Quantiles are those within a group", *lines] if lines else []
 
 
 def _index(record: Record) -> list[str]:
@@ -79,7 +89,7 @@ def _verdict(record: Record) -> list[str]:
 def printed(whole: Record) -> str:
     """Of very many taus it shows some."""
     record = whole.overview()
-    lines = [*map(_filled, summary.about_fit(record)), *_effects(record), *_index(record)]
+    lines = [*map(_filled, summary.about_fit(record)), *_effects(record), *_groups(record), *_index(record)]
     lines += [f"Shown: {len(record.draws)} of the {len(whole.draws)} taus"] * record.hidden
     lines += ["", *_verdict(whole.ascending())]
     return "\n".join(lines + [_filled(f"Warning: {message}") for message in messages(whole.ascending())])

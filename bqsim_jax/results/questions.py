@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bqsim_jax.data.blocks import Sources
 from bqsim_jax.data.checks import listing
 from bqsim_jax.data.tables import as_frame, clean_name
-from bqsim_jax.data.variables import Sources
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.results import contrasts
@@ -63,8 +63,12 @@ def _subgroups(record: Record, new: Any, rows: Rows, by: Any) -> Subgroups:
     if by is None:
         return [({}, Population.of(rows, weights))]
     keys = _by_columns(record, new, rows, by)
+    is_of_groups = any(name in keys for term in record.design.encoder.random for name in term.by)
     return [
-        (dict(zip(keys, key, strict=True)), Population.of(rows.take(members.index), weights[members.index]))
+        (
+            dict(zip(keys, key, strict=True)),
+            Population.of(rows.take(members.index), weights[members.index], is_of_groups),
+        )
         for key, members in keys.groupby(list(keys), observed=True, dropna=False)
     ]
 

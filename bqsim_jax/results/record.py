@@ -10,14 +10,19 @@ from typing import Any
 import numpy as np
 
 from bqsim_jax.data.design import Design
+from bqsim_jax.data.extras import Curve
+from bqsim_jax.data.survival import followed
 from bqsim_jax.data.ties import at_limits
 from bqsim_jax.data.variables import Variables
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting import flaws
+from bqsim_jax.fitting.completion import Completion, GroupDraws, complete
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.padding import Dataset
+from bqsim_jax.fitting.run import require_support
 from bqsim_jax.fitting.standardise import scaling_for, tasks_of
 from bqsim_jax.fitting.task import Task
+from bqsim_jax.impute.covariates import Covariates
 from bqsim_jax.model.spec import OWN_TERMS, Model, rebuild
 from bqsim_jax.samplers.settings import Settings
 
@@ -33,6 +38,7 @@ class Record:
     options: dict[str, Any]  # the settings and the seed, as plain values
     live_settings: Settings | None = None  # absent after loading, since a file cannot hold a user's own prior
     hidden: bool = False  # whether `overview` has left out taus
+    group_draws: tuple[GroupDraws, ...] = ()  # for each term of random effects. All taus share them
 
     @property
     def taus(self) -> tuple[float, ...]:
@@ -54,17 +60,34 @@ class Record:
 
     @property
     def is_censored(self) -> bool:
-        return self.design.limits is not None
+        return self.design.limits is not None or self.design.event is not None
 
     @property
     def is_observed(self) -> np.ndarray:
         """Which responses are not censored."""
         design = self.design
+        if design.event is not None:
+            return design.event
         return (
             np.ones(len(design.y), bool)
             if design.limits is None
             else ~at_limits(design.y, tuple(design.limits)).any(axis=0)
         )
+
+    @cached_property
+    def scored(self) -> Design:
+        """The rows by which curves are scored. Survival times are weighed for their censoring, and end at a horizon."""
+        design = self.design
+        if design.event is None:
+            return design
+        time, weights, horizon = followed(design.y, design.event, self.tamed)
+        limits = np.outer([-np.inf, horizon], np.ones(len(time)))
+        return replace(design, y=time, weights=weights * self.weights, limits=limits, event=None)
+
+    @cached_property
+    def covariates(self) -> Covariates:
+        """From which gaps in new rows are filled."""
+        return Covariates.of({name: self.design.sources[name] for name in self.variables.names}, self.weights)
 
     @cached_property
     def variables(self) -> Variables:
@@ -100,7 +123,7 @@ class Record:
 
     @property
     def weights(self) -> np.ndarray:
-        return np.ones(len(self.design.y)) if self.design.weights is None else self.design.weights
+        return self.design.row_weights
 
     def standardise(self, columns: np.ndarray) -> np.ndarray:
         """Raw values of `terms` as the table that the posterior's terms read."""
@@ -135,9 +158,13 @@ class Record:
         ]
 
     @property
-    def curved(self) -> list[int]:
-        """The places among `terms` of those that have a curve at some tau."""
-        return sorted({j for d in self.draws if d.posterior.smooths for j in d.posterior.smooths.present})
+    def curved(self) -> list[Curve]:
+        """The curves that some tau has."""
+        return sorted({curve for d in self.draws if d.posterior.smooths for curve in d.posterior.smooths.present})
+
+    def name_of(self, curve: Curve) -> str:
+        """'age', 'age:sex[male]' or 'hour, period 24'."""
+        return self.terms[curve.column] if curve.variant < 0 else list(self.design.variants)[curve.variant]
 
     def take_taus(self, places: np.ndarray) -> "Record":
         """The record of the taus at these places."""
@@ -174,13 +201,22 @@ def tasks(design: Design, taus: Sequence[float], seed: tuple[int, ...]) -> list[
     return tasks_of(scaling, *data, taus, seed, design.extras, names=record.terms, notes=notes)
 
 
+def completed(design: Design, taus: Sequence[float], seed: tuple[int, ...], settings: Settings) -> Completion:
+    """`tasks`, after imputing whatever the rows hide."""
+    require_support(settings, design.extras)
+    return complete(design, tasks(design, taus, seed), settings)
+
+
 def raw_dataset(design: Design, tau: float) -> Dataset:
     """What it takes for a pure fit, which standardises for itself."""
     return Dataset(design.x, design.y, design.z, Record(design, (), {}).weights, tau, design.groups)
 
 
 def scaled(design: Design, model: Model) -> Design:
-    """The design with the scaling that a model gives it."""
+    """The design with the scaling that a model gives it. Unless told otherwise, it takes the log of survival times."""
+    is_time = design.event is not None and design.encoder.has_plain_outcome and design.offset is None
+    if is_time and model.transform == "auto":
+        model = replace(model, transform="log" if design.y.min() > 0 else "sqrt")
     return replace(design, scaling=scaling_for(model, design.x, design.y, design.z, design.weights, design.extras))
 
 

@@ -19,8 +19,8 @@ from bqsim_jax.fitting.summary import Probe
 from bqsim_jax.results.index import index_estimate
 from bqsim_jax.results.notes import NO_DIRECTION, index_doubt
 from bqsim_jax.results.predict import quantiles
-from bqsim_jax.results.record import Record, raw_dataset, scaled, tasks
-from bqsim_jax.results.rows import whole_rows
+from bqsim_jax.results.record import Record, completed, raw_dataset, scaled
+from bqsim_jax.results.rows import Rows, fitted_rows
 from bqsim_jax.runtime.progress import progress_bar
 
 # Refits go in one batch unless that would take more memory than this, or show no progress for longer.
@@ -68,27 +68,29 @@ def restrict(record: Record, counts: np.ndarray) -> tuple[Design, np.ndarray]:
     return scaled(part, record.settings().model), kept
 
 
-def _of_draws(record: Record, draws: Draws, kept: np.ndarray, columns: np.ndarray, predictors: int) -> Refit:
+def _of_draws(record: Record, draws: Draws, kept: np.ndarray, rows: Rows, predictors: int) -> Refit:
     indices = [np.zeros((2, predictors)) for _ in draws.posterior.indices]
     for number, index in enumerate(indices):
         leading = draws.component(number)
         index[:, kept[:predictors]] = index_estimate(leading, record.design.scaling.x_sd), index_estimate(leading)
-    predicted = quantiles(replace(record, draws=(draws,)), whole_rows(columns[:, kept]))[0, :, 0]
+    predicted = quantiles(replace(record, draws=(draws,)), rows._replace(columns=rows.columns[:, kept]))[0, :, 0]
     return Refit(indices, predicted, draws.info["converged"], index_doubt(draws))
 
 
 def _by_long_chains(record: Record, batch: Sequence[Resample]) -> list[list[Refit]]:
     designs, predictors = [restrict(record, resample.counts) for resample in batch], len(record.design.predictors)
-    pairs = list(zip(designs, batch, strict=True))
-    wanted = [task for (design, _), resample in pairs for task in tasks(design, record.taus, resample.seed)]
-    results = iter(sample(wanted, record.settings()) if wanted else [])
-    return [
-        [
-            _of_draws(replace(record, design=design), draws, kept, record.columns[resample.asked], predictors)
-            for draws in islice(results, len(record.taus))
-        ]
-        for (design, kept), resample in pairs
+    settings, rows = record.settings(), fitted_rows(record)._replace(columns=record.columns, gaps=record.design.gaps)
+    completions = [
+        completed(design, record.taus, each.seed, settings) for (design, _), each in zip(designs, batch, strict=True)
     ]
+    results, refits = iter(sample([task for each in completions for task in each.tasks], settings) if batch else []), []
+    for completion, (_, kept), resample in zip(completions, designs, batch, strict=True):
+        again, asked = (
+            replace(record, design=completion.design, group_draws=completion.group_draws),
+            rows.take(resample.asked),
+        )
+        refits.append([_of_draws(again, draws, kept, asked, predictors) for draws in islice(results, len(record.taus))])
+    return refits
 
 
 def _case(record: Record, resample: Resample, tau: float, points: int) -> Case:

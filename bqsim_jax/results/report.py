@@ -82,6 +82,7 @@ def page(given: Record) -> str:
     shares = share.share_below(sample, None, LEVEL)
     several = any(len(draws.info["modes"]) > 1 for draws in record.draws)
     kinds = ["index", "link", "effects", "partial_dependence", "share_below"]
+    kinds += ["group_effects"] * bool(record.group_draws)
     kinds += ["centiles"] * centiles.is_overview(record) + ["trace"] * bool(summary.by_chains(record.draws[0]))
     kinds += ["smooths"] * bool(record.curved) + ["modes"] * several + ["index_by_tau"] * (len(record.taus) > 1)
     found = [
@@ -115,7 +116,7 @@ def page(given: Record) -> str:
         left_out=left_out,
         lost=f"This fit {contrasts.OLDER_FILE} {listing(lost)}. The plots show those terms." * bool(lost),
         pictures={kind: picture(record, kind) for kind in kinds},
-        importance=by_tau(record, importance, importance["matters"], record.terms),
+        importance=by_tau(record, importance, importance["matters"], [*record.terms, *record.design.variants]),
         effects=by_tau(record, slopes, (slopes["lower"] > 0) | (slopes["upper"] < 0), slopes["term"].unique()),
         modes=listed(index.modes(record, LEVEL)) if several else None,
         shares=listed(shares[shares["bin"] == "all"].drop(columns=["bin", "index_from", "index_to"])),

@@ -54,16 +54,16 @@ def out_of_fold(record: Record, fold: np.ndarray, seed: int, progress: bool) -> 
 
 def held_out(record: Record) -> HeldOut:
     """For a conformal range, which holds whether or not the refits have converged."""
-    design, seed = record.design, record.options["seed"]
+    design, seed = record.scored, record.options["seed"]
     fold = assign_folds(record, min(FOLDS, units(record).max() + 1), seed)
-    rows = HeldOut(out_of_fold(record, fold, seed, False)[0], design.y, record.weights)
+    rows = HeldOut(out_of_fold(record, fold, seed, False)[0], design.y, design.row_weights)
     return rows if design.limits is None else rows._replace(limits=tuple(design.limits))
 
 
 def cross_validate(record: Record, folds: int, seed: int, progress: bool) -> pd.DataFrame:
     require_count("folds", folds, 2)
     require_count("seed", seed, 0)
-    design, taus, weights = record.design, np.array(record.taus), record.weights
+    design, taus, weights = record.scored, np.array(record.taus), record.scored.row_weights
     fold = assign_folds(record, folds, seed)
     predicted, converged = out_of_fold(record, fold, seed, progress)
     constants = [
@@ -71,6 +71,7 @@ def cross_validate(record: Record, folds: int, seed: int, progress: bool) -> pd.
     ]
     constant = np.array(constants)[fold]
     warn_of_unconverged(record, converged, "folds")
+    seen = design.is_seen(predicted.T).T * weights[:, None] + 1e-300
     predicted, constant = (design.observed(each.T).T for each in (predicted, constant))  # Powell's loss
     residual = design.y[:, None] - predicted
     loss = check_loss(residual, taus)
@@ -81,7 +82,7 @@ def cross_validate(record: Record, folds: int, seed: int, progress: bool) -> pd.
         "check_loss": mean,
         "se": np.sqrt(totals.shape[1] * totals.var(axis=1, ddof=1)) / weights.sum(),
         "constant_loss": np.average(check_loss(design.y[:, None] - constant, taus), axis=0, weights=weights),
-        "share_below": np.average(residual < 0, axis=0, weights=weights),
+        "share_below": np.average(residual < 0, axis=0, weights=seen),
         "folds": folds,
         "unconverged": (~converged).sum(axis=0),
     }

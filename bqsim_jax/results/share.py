@@ -5,13 +5,21 @@ import pandas as pd
 
 from bqsim_jax.data.checks import require_count
 from bqsim_jax.errors import InputError
+from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.results.index import index_estimate, stack
-from bqsim_jax.results.predict import index_values, quantiles
+from bqsim_jax.results.predict import index_values, modelled_draws, quantiles
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.rows import fitted_rows
 
 # Enough to show a trend or a bow along the index, and few enough to fill at n = 100.
 DEFAULT_BINS = 5
+GROUP_DRAWS = 20
+
+
+def _chance_below(record: Record, draws: Draws) -> np.ndarray:
+    """A group's estimated effects follow its own rows, and so would make the tails look thin. Drawn effects do not."""
+    modelled = modelled_draws(record, draws, fitted_rows(record), -(-draws.count // GROUP_DRAWS))
+    return np.mean(record.scored.y < record.design.scaling.restore_y(modelled), axis=0)
 
 
 def share_below(record: Record, bins: int | None, level: float) -> pd.DataFrame:
@@ -22,8 +30,10 @@ def share_below(record: Record, bins: int | None, level: float) -> pd.DataFrame:
     n = len(record.design.y)
     if bins > n:
         raise InputError(f"bins is {bins}, but the fit has {n} rows. Use fewer bins.")
-    fitted = quantiles(record, fitted_rows(record))[0].T
-    below, seen = (record.design.y < fitted).T, record.design.observed(fitted) == fitted  # a limit may hide the side
+    scored, fitted = record.scored, quantiles(record, fitted_rows(record))[0].T
+    below, seen = (scored.y < fitted).T, scored.is_seen(fitted) & (scored.row_weights > 0)
+    if record.group_draws:
+        below = np.transpose([_chance_below(record, draws) for draws in record.draws])
     tables = []
     for k, (tau, draws) in enumerate(zip(record.taus, record.draws, strict=True)):
         index = index_values(record, record.tamed, index_estimate(draws))
@@ -31,8 +41,8 @@ def share_below(record: Record, bins: int | None, level: float) -> pd.DataFrame:
         order = order[seen[k, order]] if seen[k].sum() >= bins else order
         lines = []
         for label, rows in zip(["all", *range(1, bins + 1)], [order, *np.array_split(order, bins)], strict=True):
-            weights = record.weights[rows]
-            effective = round(weights.sum() ** 2 / (weights**2).sum())  # Kish's count of equally weighted rows
+            weights = scored.row_weights[rows] + 1e-300
+            effective = round(1 / np.sum((weights / weights.sum()) ** 2))  # Kish's count of equally weighted rows
             low, high = binom.interval(level, effective, tau)
             lines.append(
                 {

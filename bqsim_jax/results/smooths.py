@@ -3,27 +3,38 @@
 import numpy as np
 import pandas as pd
 
+from bqsim_jax.data.extras import Curve
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.results.record import Record, describe_draws
 
 CURVE_POINTS, SIZE_POINTS = 100, 50
 
 
-def curve_draws(record: Record, draws: Draws, j: int, raw: np.ndarray) -> np.ndarray:
-    """Term j's curve at raw values, in sds of the modelled response: (draws, values)."""
+def column_of(record: Record, curve: Curve) -> np.ndarray:
+    """The raw values of a curve's column, in the fitted rows to which it applies."""
+    column, gate = record.tamed[:, curve.column], curve.gate
+    applies = (
+        np.abs(record.standardise(record.tamed) @ gate[:-1] + gate[-1]) > 1e-9 if gate else np.ones(len(column), bool)
+    )
+    return column[applies] if applies.any() else column
+
+
+def curve_draws(record: Record, draws: Draws, curve: Curve, raw: np.ndarray) -> np.ndarray:
+    """A curve at raw values, in sds of the modelled response: (draws, values)."""
     scaling, smooths = record.design.scaling, draws.posterior.smooths
-    column = (raw - np.r_[scaling.x_mean, scaling.z_mean][j]) / scaling.column_sd[j]
-    return smooths.curve(draws.pooled, j, column) if smooths else np.zeros((draws.count, len(raw)))
+    column = (raw - np.r_[scaling.x_mean, scaling.z_mean][curve.column]) / scaling.column_sd[curve.column]
+    return smooths.curve(draws.pooled, curve, column) if smooths else np.zeros((draws.count, len(raw)))
 
 
-def over_rows(record: Record, draws: Draws, j: int) -> np.ndarray:
+def over_rows(record: Record, draws: Draws, curve: Curve) -> np.ndarray:
     """The curve at values that stand for the fitted rows'."""
-    return curve_draws(record, draws, j, np.quantile(record.tamed[:, j], np.arange(0.5, SIZE_POINTS) / SIZE_POINTS))
+    values = np.quantile(column_of(record, curve), np.arange(0.5, SIZE_POINTS) / SIZE_POINTS)
+    return curve_draws(record, draws, curve, values)
 
 
 def sizes(record: Record, draws: Draws) -> np.ndarray:
     """The sd over the rows of each curve in `record.curved`: (draws, curves)."""
-    return np.reshape([over_rows(record, draws, j).std(axis=1) for j in record.curved], (-1, draws.count)).T
+    return np.reshape([over_rows(record, draws, curve).std(axis=1) for curve in record.curved], (-1, draws.count)).T
 
 
 def leaves_zero(curve: np.ndarray, level: float) -> bool:
@@ -35,10 +46,10 @@ def leaves_zero(curve: np.ndarray, level: float) -> bool:
 def smooths(record: Record, level: float) -> pd.DataFrame:
     tables = []
     for tau, draws in zip(record.taus, record.draws, strict=True):
-        for j in record.curved:
-            grid = np.linspace(record.tamed[:, j].min(), record.tamed[:, j].max(), CURVE_POINTS)
-            found = describe_draws(record.design.scaling.y_sd * curve_draws(record, draws, j, grid), level)
-            tables.append(pd.DataFrame({"tau": tau, "term": record.terms[j], "value": grid} | found))
+        for curve in record.curved:
+            grid = np.linspace((column := column_of(record, curve)).min(), column.max(), CURVE_POINTS)
+            described = describe_draws(record.design.scaling.y_sd * curve_draws(record, draws, curve, grid), level)
+            tables.append(pd.DataFrame({"tau": tau, "term": record.name_of(curve), "value": grid} | described))
     empty = pd.DataFrame(columns=["tau", "term", "value", "estimate", "lower", "upper"])
     return pd.concat(tables, ignore_index=True) if tables else empty
 
@@ -53,7 +64,7 @@ def structure(record: Record) -> list[str]:
             len(draws.posterior.indices),
             draws.posterior.smooths.present if draws.posterior.smooths else {},
         )
-        curves = [f"s({record.terms[j]}) with {degrees:.1f} df" for j, degrees in present.items()]
+        curves = [f"s({record.name_of(curve)}) with {degrees:.1f} df" for curve, degrees in present.items()]
         words = f"{count} {'index' if count == 1 else 'indices'}; {', '.join(curves) or 'no smooth term'}"
         taus_of.setdefault(words, []).append(f"{tau:g}")
     return [f"Structure at tau {', '.join(taus)}: {words}" for words, taus in taus_of.items()]

@@ -1,6 +1,7 @@
 """A fit as one netCDF file: ArviZ's groups, and a group `bqsim` with all that is needed to rebuild it."""
 
 import json
+from collections import defaultdict
 from dataclasses import asdict
 from math import prod
 from os import PathLike
@@ -12,16 +13,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bqsim_jax.data.blocks import Sources
 from bqsim_jax.data.design import Design
 from bqsim_jax.data.encoder import Encoder
 from bqsim_jax.data.offsets import OffsetScale
 from bqsim_jax.data.output import atomic_path
 from bqsim_jax.data.scaling import Scaling
-from bqsim_jax.data.variables import Sources
 from bqsim_jax.errors import InputError
+from bqsim_jax.fitting.completion import GroupDraws
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.model.priors import NAMED
 from bqsim_jax.model.spec import rebuild
+from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.results import checksum, stored_draws, summary, xarrays
 from bqsim_jax.results.predict import quantile_draws
 from bqsim_jax.results.record import Record, tasks
@@ -31,7 +34,8 @@ from bqsim_jax.version import __version__
 
 FORMAT, FORMAT_VERSION = "bqsim-jax fit", 3
 GROUP = "bqsim"
-VECTORS = ("y", "weights", "groups", "offset")
+GROUPS = "groups"  # the part of the layout that counts terms of random effects, and not taus
+VECTORS = ("y", "weights", "groups", "offset", "event")
 RESTORE = "Restore it from a copy, or fit the model again."
 
 
@@ -63,6 +67,11 @@ def own_group(record: Record) -> xr.Dataset:
         for part, named in arrays.items()
         for name, values in named.items()
     ]
+    pieces += [
+        (k, GROUPS, name, values)
+        for k, term in enumerate(record.group_draws)
+        for name, values in term._asdict().items()
+    ]
     sources, levels = _coded(design.sources)
     document = {
         "options": record.options,
@@ -73,6 +82,7 @@ def own_group(record: Record) -> xr.Dataset:
         "scaling": asdict(design.scaling),
         "offset_scale": design.offset_scale,
         "sources": levels,
+        "gaps": {name: np.flatnonzero(mask) for name, mask in design.gaps.items()},
         "info": [info for _, info in stored],
         "layout": [[k, part, name, values.dtype.name, values.shape] for k, part, name, values in pieces],
     }
@@ -84,19 +94,23 @@ def own_group(record: Record) -> xr.Dataset:
             "columns": (("row", "column"), record.columns),
             **({"sources": (("source", "row"), sources)} if levels else {}),
             **({} if design.limits is None else {"limits": (("side", "row"), design.limits)}),
-            **{name: ("row", getattr(design, name)) for name in VECTORS if getattr(design, name) is not None},
+            **{name: ("row", 1 * getattr(design, name)) for name in VECTORS if getattr(design, name) is not None},
         }
     )
 
 
-def rebuild_draws(document: dict[str, Any], numbers: np.ndarray, design: Design, version: int) -> tuple[Draws, ...]:
-    found: list[dict[str, Any]] = [{part: {} for part in stored_draws.PARTS} for _ in document["info"]]
-    start = 0
+def _pieces(document: dict[str, Any], numbers: np.ndarray) -> dict[tuple[int, str], Named]:
+    pieces, start = defaultdict[tuple[int, str], Named](dict), 0
     for k, part, name, dtype, shape in document["layout"]:
         if np.dtype(dtype).kind not in "biuf":
             raise ValueError(f"{name} is not numeric")
-        found[k][part][name] = numbers[start : start + prod(shape)].reshape(shape).astype(dtype)
+        pieces[k, part][name] = numbers[start : start + prod(shape)].reshape(shape).astype(dtype)
         start += prod(shape)
+    return pieces
+
+
+def rebuild_draws(document: dict[str, Any], pieces: dict, design: Design, version: int) -> tuple[Draws, ...]:
+    found = [{part: pieces[k, part] for part in stored_draws.PARTS} for k in range(len(document["info"]))]
     settings = document["options"]["settings"]
     if version == 1:
         for arrays, info in zip(found, document["info"], strict=True):
@@ -134,8 +148,14 @@ def rebuild_record(arrays: dict[str, np.ndarray], version: int) -> Record:
         offset=arrays.get("offset"),
         offset_scale=OffsetScale(*document.get("offset_scale", ())),
         sources=_decoded(arrays.get("sources", ()), document.get("sources", {})),
+        event=arrays["event"] > 0 if "event" in arrays else None,
+        gaps={name: np.isin(np.arange(len(arrays["y"])), rows) for name, rows in document.get("gaps", {}).items()},
     )
-    return Record(design, rebuild_draws(document, arrays["draws"], design, version), document["options"])
+    pieces = _pieces(document, arrays["draws"])
+    group_draws = tuple(GroupDraws(**pieces[k, GROUPS]) for k in range(len(encoder.random)))
+    return Record(
+        design, rebuild_draws(document, pieces, design, version), document["options"], group_draws=group_draws
+    )
 
 
 def check_whole(record: Record) -> None:

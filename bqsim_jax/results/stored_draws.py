@@ -20,7 +20,7 @@ from bqsim_jax.numerics.arrays import Named
 PARTS = ("values", "stats", "loss", "smooths")
 LOSSES = {"check": CheckLoss, "smoothed_check": SmoothedCheckLoss, "composite": CompositeLoss}
 BASIS = ("shift", "half_width", "size", "clamped", "rough", "warp")
-SMOOTHS = ("columns", "axes", "loadings", "variances", "degrees")
+SMOOTHS = ("columns", "axes", "loadings", "variances", "degrees", "options")
 
 
 def _described(term: Term) -> dict[str, Any]:
@@ -44,6 +44,7 @@ def flatten(draws: Draws) -> tuple[dict[str, Named], dict[str, Any]]:
     kind = next((name for name, known in LOSSES.items() if known is type(posterior.loss)), None)
     loss = {field.name: getattr(posterior.loss, field.name) for field in fields(posterior.loss)} if kind else {}
     smooths = {name: getattr(posterior.smooths, name) for name in SMOOTHS} if posterior.smooths else {}
+    smooths = {name: part for name, part in smooths.items() if part is not None}
     basis, *others = (
         term.basis and {name: getattr(term.basis, name) for name in BASIS} for _, term in posterior.indices
     )

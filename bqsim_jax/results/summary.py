@@ -7,7 +7,7 @@ from bqsim_jax.data.checks import counted
 from bqsim_jax.data.ties import point_masses
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.model.spec import in_words
-from bqsim_jax.results import smooths
+from bqsim_jax.results import groups, smooths
 from bqsim_jax.results.index import for_each_index, index_columns, index_draws, stack
 from bqsim_jax.results.notes import doubts
 from bqsim_jax.results.record import Record, describe_draws
@@ -72,13 +72,25 @@ def summary(record: Record, level: float) -> pd.DataFrame:
     return table[~shared | (numbers == 0)].reset_index(drop=True)
 
 
+def _of_groups(record: Record, level: float) -> list[pd.DataFrame]:
+    """The variances of any random effects, which have a chain of their own."""
+    parts = []
+    for kind, named in groups.variance_draws(record).items():
+        values = np.dstack(list(named.values()))
+        pooled, labels = np.concatenate(values), {"parameter": kind, "term": list(named)}
+        parts.append(
+            pd.DataFrame(labels | describe_draws(pooled, level) | {"sd": pooled.std(axis=0)} | diagnose(values, True))
+        )
+    return parts
+
+
 @for_each_index
 def _summary(record: Record, level: float) -> pd.DataFrame:
     design = record.design
     terms = {"index": design.predictors, "index_std": design.predictors, "linear": design.linear_terms}
-    terms["smooth"] = tuple(record.terms[j] for j in record.curved)
+    terms["smooth"] = tuple(map(record.name_of, record.curved))
     index_scales: dict[str, np.ndarray | float] = {"index": design.scaling.x_sd, "index_std": 1.0}
-    tables = []
+    tables, of_groups = [], _of_groups(record, level)
     for draws in record.draws:
         found = variables(record, draws)
         parts, chained = [], by_chains(draws)
@@ -93,7 +105,7 @@ def _summary(record: Record, level: float) -> pd.DataFrame:
             parts.append(
                 pd.DataFrame(labels | columns | {"sd": pooled.std(axis=0)} | diagnose(values, name in chained))
             )
-        tables.append(pd.concat(parts).assign(note=doubts(draws)))
+        tables.append(pd.concat(parts + of_groups).assign(note=doubts(draws)))
     return stack(record, tables)
 
 
@@ -108,6 +120,8 @@ def data_line(record: Record) -> str:
         parts.append(counted(len(design.linear_terms), "linear term"))
     if design.smooth_terms:
         parts.append(counted(len(design.smooth_terms), "smooth term"))
+    counts = {term.label: len(term.levels) for term in design.encoder.random}
+    parts += [f"random effects for {counted(count, 'level')} of {label}" for label, count in counts.items()]
     if record.is_censored:
         parts.append(f"{1 - record.is_observed.mean():.0%} censored")
     return ", ".join(parts)

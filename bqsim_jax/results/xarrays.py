@@ -54,7 +54,7 @@ def posterior(record: Record) -> xr.Dataset:
         joined = xr.concat(parts, "component").assign_coords(component=range(len(parts)))
         found = found.assign(joined.transpose(*LEADING, "component", ...))
     names = {"predictor": record.design.predictors, "term": record.design.linear_terms}
-    names["smooth_term"] = tuple(record.terms[j] for j in record.curved)
+    names["smooth_term"] = tuple(map(record.name_of, record.curved))
     return found.assign_coords({dimension: labels(values) for dimension, values in names.items() if values})
 
 
@@ -110,6 +110,10 @@ def log_likelihood(record: Record) -> xr.Dataset:
         residual = design.y[chunk] - design.observed(quantile, chunk)
         rate = weights[chunk] / (draws.pooled["sigma"][:, None] * design.scaling.y_sd)
         density[:, chunk] = np.log(tau * (1 - tau) * rate) - rate * check_loss(residual, tau)
+        if design.event is not None:  # a censored time has the chance of outliving it
+            loss = rate * check_loss(residual, tau)
+            log_survival = np.where(residual > 0, np.log(1 - tau) - loss, np.log1p(-tau * np.exp(-loss)))
+            density[:, chunk] = np.where(design.event[chunk], density[:, chunk], log_survival)
 
     each = []
     for tau, draws in zip(record.taus, record.draws, strict=True):

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bqsim_jax.data.checks import check_level, check_taus, refuse_tracers, require_count
-from bqsim_jax.data.design import Design, prepare
+from bqsim_jax.data.design import Design
+from bqsim_jax.data.prepare import prepare
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.batch import Case, fit_all, is_pure
 from bqsim_jax.fitting.draws import Draws

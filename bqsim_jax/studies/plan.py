@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bqsim_jax.data.checks import MIN_ROWS, check_arrays, check_taus, require_count
-from bqsim_jax.data.design import chosen_columns
 from bqsim_jax.data.extras import SIDES, Extras, check_limits, sides
+from bqsim_jax.data.recipe import chosen_columns
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.run import require_support
 from bqsim_jax.model.priors import require_positive

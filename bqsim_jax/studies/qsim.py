@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bqsim_jax.data.checks import check_taus
-from bqsim_jax.data.design import Design, prepare
+from bqsim_jax.data.design import Design
+from bqsim_jax.data.prepare import prepare
 from bqsim_jax.errors import InputError
 from bqsim_jax.results.index import unit
 from bqsim_jax.results.notes import warn

@@ -9,7 +9,7 @@ import pytest
 
 from bqsim_jax import InputError
 from bqsim_jax.data.checks import check_arrays, check_level, check_taus
-from bqsim_jax.data.design import prepare
+from bqsim_jax.data.prepare import prepare
 from bqsim_jax.data.scaling import Scaling
 
 ABC = ["a", "b", "c"]

@@ -6,8 +6,8 @@ import pytest
 from formulaic import model_matrix
 
 from bqsim_jax import InputError
-from bqsim_jax.data.design import prepare
 from bqsim_jax.data.encoder import Encoder
+from bqsim_jax.data.prepare import prepare
 
 BESIDE = 'C(region, ref="south") + poly(a, 2) + bs(b, df=4)'
 

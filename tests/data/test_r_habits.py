@@ -6,9 +6,9 @@ import pytest
 from formulaic import model_matrix
 
 import bqsim_jax as bq
-from bqsim_jax.data.design import prepare
 from bqsim_jax.data.files.for_model import read_new, read_training
 from bqsim_jax.data.files.options import Options
+from bqsim_jax.data.prepare import prepare
 from tests.conftest import quiet_fit
 
 RNG = np.random.default_rng(0)

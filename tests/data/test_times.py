@@ -7,9 +7,9 @@ import pyarrow as pa
 import pytest
 
 import bqsim_jax as bq
-from bqsim_jax.data.design import prepare
 from bqsim_jax.data.files.for_model import read_new, read_training
 from bqsim_jax.data.files.options import Options
+from bqsim_jax.data.prepare import prepare
 from tests.conftest import quiet_fit
 
 RNG = np.random.default_rng(0)

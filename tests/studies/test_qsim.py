@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 import bqsim_jax as bq
-from bqsim_jax.data.design import prepare
+from bqsim_jax.data.prepare import prepare
 from bqsim_jax.results.record import tasks
 from bqsim_jax.studies.baseline import bandwidth, batch
 from bqsim_jax.studies.baseline.solver import quantile_regression

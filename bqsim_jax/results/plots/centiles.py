@@ -50,7 +50,7 @@ def _along(record: Record, rows: Rows, x: str) -> tuple[np.ndarray, Rows]:
     on_grid = rows.take(np.zeros(len(grid), int))._replace(
         columns=np.tile(np.nanmedian(rows.columns, 0), (len(grid), 1))
     )
-    return grid, with_values(record, on_grid, typical | {x: grid})
+    return grid, with_values(record, on_grid._replace(in_own_groups=False), typical | {x: grid})
 
 
 def _name_curves(axes: Axes, ends: np.ndarray, colour_of: dict[float, Any]) -> None:
@@ -122,6 +122,8 @@ def centiles(record: Record, level: float, x: Any = None, by: Any = None) -> Fig
         record,
         f"Bands: {100 * level:g}% for each centile." * (len(record.taus) <= MOST_BANDS),
         "The curves hold the other variables at typical values; the points have their own." * has_others,
+        "The curves are those within a typical group." * bool(record.group_draws),
+        "A dotted curve is past what the censored data can show." * record.is_censored,
         marks.rows_remark(record, marks.PLOTTED_POINTS, "The points are"),
         marks.censoring_key(record),
     )

@@ -12,6 +12,7 @@ from bqsim_jax.results.plots.index import INDEX_AXIS, forest_height, reversed_si
 from bqsim_jax.results.plots.marks import rows_remark
 from bqsim_jax.results.plots.style import POINT, canvas, colours, footnote, grid_shape, panels, style, tau_legend, text
 from bqsim_jax.results.record import Record
+from bqsim_jax.results.smooths import column_of
 from bqsim_jax.results.smooths import smooths as curves_of
 
 # Plots and the report work from at most this many rows: a share in one bin is then good to about 0.01.
@@ -43,14 +44,15 @@ def smooths(record: Record, level: float) -> Figure:
     table, transform = curves_of(record, level), record.design.scaling.transform
     title = f"Smooth terms: what each adds to {f'{transform} ' * bool(transform)}{text(record.design.response)}"
     figure, found = panels(title, len(record.curved), 2.4, sharey=True)
-    for axes, j in zip(found, record.curved, strict=True):
+    for axes, curve in zip(found, record.curved, strict=True):
         marks.zero_line(axes, upright=False)
         for tau, colour in colours(record).items():
-            part = table[(table["tau"] == tau) & (table["term"] == record.terms[j])]
+            part = table[(table["tau"] == tau) & (table["term"] == record.name_of(curve))]
             marks.band(axes, part["value"], part, colour)
-        values = record.subsample(marks.PLOTTED_POINTS).tamed[:, j]
+        values = column_of(record.subsample(marks.PLOTTED_POINTS), curve)
         axes.plot(values, 0 * values + 0.02, "|", color=POINT, alpha=0.3, transform=axes.get_xaxis_transform())
-        marks.name_term(axes, record, record.terms[j])
+        marks.name_term(axes, record, record.terms[curve.column])
+        axes.set_title(text(record.name_of(curve)))
     tau_legend(figure, record)
     footnote(figure, record, f"Bands: {100 * level:g}% at each point. Ticks: the rows.")
     return figure

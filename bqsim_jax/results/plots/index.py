@@ -52,6 +52,7 @@ def index(record: Record, level: float, terms: list[str], remark: str) -> Figure
 def importance(record: Record, level: float, terms: list[str], remark: str) -> Figure:
     table = tables.importance(record, level)
     order = [term for term in tables.by_size(record) if term in terms]
+    order += [name for name, curve in record.design.variants.items() if record.terms[curve.column] in terms]
     axis = INDEX_AXIS + (", or standardised linear coefficient" if record.design.linear_terms else "")
     axis += ", or sd of a curve" * bool(record.curved)
     figure = forest_figure(record, table, order, "Which terms matter", axis)

@@ -10,7 +10,7 @@ from bqsim_jax.errors import InputError
 from bqsim_jax.results import contrasts, dependence
 from bqsim_jax.results.effects import term_positions
 from bqsim_jax.results.index import largest
-from bqsim_jax.results.plots import centiles, curves, effects, index, style
+from bqsim_jax.results.plots import centiles, curves, effects, groups, index, style
 from bqsim_jax.results.record import Record
 
 
@@ -34,6 +34,7 @@ KINDS = {
     "effects": Kind(effects.effects, 12, linear=True, variables=True),
     "pointwise_effects": Kind(effects.pointwise_effects, 12, linear=True),
     "partial_dependence": Kind(effects.partial_dependence, 12, linear=True, variables=True),
+    "group_effects": Kind(groups.group_effects),
     "share_below": Kind(curves.share_below),
     "trace": Kind(index.trace, 4),
 }

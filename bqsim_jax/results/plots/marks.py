@@ -9,11 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from bqsim_jax.data.times import DURATIONS
+from bqsim_jax.results import groups
 from bqsim_jax.results.index import index_estimate, labelled
 from bqsim_jax.results.link import leading_link, other_links
 from bqsim_jax.results.plots.style import INK, POINT, RULE, tau_label, text
 from bqsim_jax.results.predict import index_values
 from bqsim_jax.results.record import Record
+from bqsim_jax.results.rows import fitted_rows
 
 # More points than this hide each other and make the file heavy.
 MEAN_DRAWS = 200  # behind the mean of the other terms, which is taken from the plotted responses
@@ -95,6 +97,7 @@ def link_panel(
     sample, (draws,), table = record.subsample(PLOTTED_POINTS), record.draws, leading_link(record, level)
     _, *others = draws.parts(record.standardise(sample.tamed), -(-draws.count // MEAN_DRAWS))
     scaling, rest = record.design.scaling, sum(part.mean(axis=0) for part in others) - other_links(record, draws).mean()
+    rest = rest + groups.mean_part(record, fitted_rows(sample))
     index = index_values(record, sample.tamed, index_estimate(draws))
     scatter(axes, sample, sign * index, scaling.restore_y(scaling.standardise_y(sample.design.y) - rest))
     band(axes, sign * table["index"], table, colour)
@@ -105,7 +108,7 @@ def link_panel(
         "standardised index" + ("" if number is None else f" [{number}]") + (" (sign reversed)" if sign < 0 else "")
     )
     if (spec := axes.get_subplotspec()) is not None and spec.is_first_col():
-        axes.set_ylabel(text(record.design.response) + " less other terms" * bool(others))
+        axes.set_ylabel(text(record.design.response) + " less other terms" * bool(others or record.group_draws))
 
 
 def share_panel(axes: Axes, table: pd.DataFrame, colours: dict[float, Any]) -> None:

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from bqsim_jax import InputError
-from bqsim_jax.data.design import prepare
 from bqsim_jax.data.files import excel, grid, parquet, table
 from bqsim_jax.data.files.for_model import read_new, read_training
 from bqsim_jax.data.files.options import Options
+from bqsim_jax.data.prepare import prepare
 
 CLEAN = pd.DataFrame(
     {

@@ -1,0 +1,1 @@
+"""Random effects, survival times, curves by group, cycles and missing cells."""

@@ -2,13 +2,13 @@
 
 Each function tunes its sampler to the data, then returns a `blackjax.base.SamplingAlgorithm` with fixed tuning::
 
-    state = kernel.init(beta)
+    state = kernel.init(beta)  # or a whole position, such as another state's
     state, info = kernel.step(key, state)
 
 `step` is pure, so it works under `jit`, `scan` and `vmap`. `state.position` is a dict that `log_density` accepts.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -38,13 +38,14 @@ from bqsim_jax.samplers.split_hmc import noise, whitening
 from bqsim_jax.samplers.split_hmc.chains import Chains
 from bqsim_jax.samplers.split_hmc.driver import warm_up
 from bqsim_jax.samplers.split_hmc.setup import first_state
-from bqsim_jax.samplers.split_hmc.state import Point
+from bqsim_jax.samplers.split_hmc.state import Point, State
 from bqsim_jax.samplers.split_hmc.sweep import sweep
 
 __all__ = ["auto", "collapsed", "uncollapsed"]
 
 # How far from 0 and 1 a mean and an sd may lie. It admits either divisor, and a resample of standardised rows.
 STANDARD_SLACK = 0.5
+LEAST_SHAPE = 1e-8  # a shape of the link this much smaller than the largest is left at 0
 
 
 class KernelState(NamedTuple):
@@ -55,7 +56,7 @@ class KernelState(NamedTuple):
 
 
 def _algorithm(posterior: Posterior, first: Callable, advance: Callable, read: Callable) -> SamplingAlgorithm:
-    """Wrap `first(beta) -> inner`, `advance(key, inner) -> (inner, info)` and `read(inner) -> parameters`."""
+    """Wrap `first(position) -> inner`, `advance(key, inner) -> (inner, info)` and `read(inner) -> parameters`."""
     names = ["beta", "gamma", "sigma", "lam", "eta"]
     names += ["theta"] * bool(posterior.z.shape[1]) + ["local"] * posterior.index.prior.has_local
 
@@ -64,10 +65,16 @@ def _algorithm(posterior: Posterior, first: Callable, advance: Callable, read: C
         return KernelState({name: parameters[name] for name in names}, inner)
 
     def init(position: Any, rng_key: Array | None = None) -> KernelState:
-        shape, traced = (len(posterior.index.inputs),), isinstance(position, jax.core.Tracer)
-        if np.shape(position) != shape or not (traced or (np.all(np.isfinite(position)) and np.any(position))):
-            raise InputError(f"init takes a starting beta: finite, not all zero, and of shape {shape}.")
-        return wrap(first(jnp.asarray(position, float)))
+        given = dict(position) if isinstance(position, Mapping) else {"beta": position}
+        if unknown := given.keys() - set(names):
+            raise InputError(f"A position has {', '.join(names)}, and not {', '.join(map(str, unknown))}.")
+        beta, shape = given.get("beta", ()), (len(posterior.index.inputs),)
+        is_traced = isinstance(beta, jax.core.Tracer)
+        if np.shape(beta) != shape or not (is_traced or (np.all(np.isfinite(beta)) and np.any(beta))):
+            raise InputError(
+                f"init takes a starting beta, or a position with one: finite, not all zero, and of shape {shape}."
+            )
+        return wrap(first({name: jnp.asarray(value, float) for name, value in given.items()}))
 
     @jax.jit
     def step(rng_key: Array, state: Any) -> tuple[KernelState, Any]:
@@ -87,7 +94,34 @@ def _dense(found: Approximation, settings: Settings, rngs: list[np.random.Genera
         state, info = gibbs.sweep(key, state, steps, posterior, is_collapsed)
         return state, {"acceptance_rate": info.walks[0], "hyper_acceptance_rate": info.walks[1]}
 
-    return _algorithm(posterior, jax.jit(partial(gibbs.init, posterior)), advance, lambda state: state._asdict())
+    @jax.jit
+    def first(position: dict[str, Array]) -> Any:
+        return gibbs.init(posterior, position["beta"])._replace(**position)
+
+    return _algorithm(posterior, first, advance, lambda state: state._asdict())
+
+
+def _at_position(posterior: Posterior, state: State, position: dict[str, np.ndarray]) -> State:
+    """The tuned sampler's state with the given parameters. Its link is the likeliest one that passes through `eta`."""
+    term, (at, linear) = posterior.index, posterior.named(latent=state.latent, hyper=state.hyper, scales=state.scales)
+    given = term.report(at | {"link": at["white"]}, state.sigma) | {"sigma": state.sigma} | position
+    norm = np.sqrt(given["beta"] @ term.gram @ given["beta"])
+    at |= {
+        "log_norm": np.log(norm),
+        "log_gamma": np.log(given["gamma"]),
+        "xi_scale": norm * given["lam"] / given["sigma"],
+    }
+    at |= {"local": position["local"]} if "local" in position else {}
+    if "theta" in position:
+        linear["white"] = np.linalg.solve(posterior.terms[1].factor(linear), position["theta"])
+    if "eta" in position:
+        p, places = len(term.inputs), term.place(at, posterior.features[0])[0]
+        shapes = chebyshev.basis(places, term.basis.size).T @ term.factor(at)[p:, p:]
+        at["white"], at["mean"] = np.split(
+            np.linalg.lstsq(shapes, position["eta"], rcond=LEAST_SHAPE)[0], [term.basis.size]
+        )
+    parts = {group: posterior.joined(group, [at, linear]) for group in ("latent", "hyper", "scales")}
+    return state._replace(sigma=np.float64(given["sigma"]), **parts)
 
 
 def _tuned(found: Approximation, settings: Settings, rngs: list[np.random.Generator]) -> SamplingAlgorithm:
@@ -96,11 +130,13 @@ def _tuned(found: Approximation, settings: Settings, rngs: list[np.random.Genera
     setup, posterior = jax.tree.map(jnp.asarray, chains.setup), chains.fit.posterior
     start = jax.jit(partial(whitening.start, setup))
 
-    def first(beta: Array) -> Point:
-        if isinstance(beta, jax.core.Tracer):
+    def first(position: dict[str, Array]) -> Point:
+        if any(isinstance(value, jax.core.Tracer) for value in position.values()):
             raise InputError("This kernel's init runs in NumPy. Call it outside jit and vmap, and stack the states.")
-        direction = normalise(np.asarray(beta), posterior.index.gram)
+        direction = normalise(np.asarray(position["beta"]), posterior.index.gram)
         state = first_state(chains.fit, chains.setup, direction, None, np.random.default_rng(0))
+        if len(position) > 1:
+            state = _at_position(posterior, state, {name: np.asarray(value) for name, value in position.items()})
         return start(state._replace(log_step=np.median([tuned.log_step for tuned in chains.states], axis=0)))
 
     def read(point: Point) -> dict[str, Array]:
@@ -185,7 +221,8 @@ def auto(
 ) -> SamplingAlgorithm:
     """The tuned sampler, with the arguments of `collapsed`.
 
-    `init` uses beta's direction only, up to sign, and cannot be traced. The basis is fixed, so watch `kernel_error` in
+    `init` may reverse the index with its link, and cannot be traced. Of a beta alone it uses the direction.
+    The basis is fixed, so watch `kernel_error` in
     `info`: its mean should stay under 1e-3. `info` also holds `n_steps`, `diverging` and the two acceptance rates.
     """
     return _kernel("auto", x, y, tau, model, z, weights, warmup, seed)

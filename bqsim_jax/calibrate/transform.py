@@ -8,7 +8,7 @@ from bqsim_jax.approximate.search import MOST_ROWS
 from bqsim_jax.calibrate.ranks import search_by_ranks
 from bqsim_jax.data.ordering import canonical_order, subsample
 from bqsim_jax.data.outliers import stray_limits, winsorised
-from bqsim_jax.data.scaling import TRANSFORMS
+from bqsim_jax.data.scaling import ANY_SCALE, TRANSFORMS
 from bqsim_jax.model import constants as c
 from bqsim_jax.numerics.arrays import TINY, Array, Features, Rows, Scalar, Table, Vector, namespace, rounding
 from bqsim_jax.numerics.control import branch, over
@@ -45,9 +45,10 @@ def _log_likelihoods(basis: Features, y: Rows, weights: Rows) -> Vector:
         sizes = abs(standardised - median_regression(basis, standardised, weights) @ basis)
         return sd * (shares @ (sizes / (1 - leverage)) + 1e-6)
 
-    values, slopes = (
-        xp.stack(each) for each in zip(*((t.forward(y), t.slope(y)) for t in TRANSFORMS.values()), strict=True)
-    )
+    # A scale that cannot take the responses is ruled out later. Here it gets numbers that it can take.
+    inputs = [y / xp.where(y.max() < scale.ends[1], 1, 2 * y.max()) for scale in TRANSFORMS.values()]
+    values = xp.stack([scale.forward(each) for scale, each in zip(TRANSFORMS.values(), inputs, strict=True)])
+    slopes = xp.stack([scale.slope(each) for scale, each in zip(TRANSFORMS.values(), inputs, strict=True)])
     return -xp.log(over(mean_residual, values)) - xp.log(slopes) @ shares
 
 
@@ -74,7 +75,7 @@ def _scores(y: Rows, weights: Rows, is_stuck: Rows, is_usual: Rows, axes: list[R
     is_kept = (weights > 0) & is_usual & ~is_stuck & (stuck_share < c.CENSORED_SHARE)
 
     def of_kept() -> Array:
-        kept_y, kept_weights, basis = xp.where(is_kept, y, 1), weights * is_kept, _broken_lines(axes, is_kept)
+        kept_y, kept_weights, basis = xp.where(is_kept, y, ANY_SCALE), weights * is_kept, _broken_lines(axes, is_kept)
         scores = _log_likelihoods(basis, kept_y, kept_weights)
         effective_rows = kept_weights.sum() ** 2 / (kept_weights @ kept_weights)
         head_start = xp.maximum(c.TRANSFORM_EVIDENCE / effective_rows, c.TRANSFORM_GAIN)
@@ -88,14 +89,17 @@ def choose_transform(
 ) -> Scalar:
     """The place in TRANSFORMS of the scale with the best Laplace likelihood. `is_stuck` marks the rows at a limit."""
     xp, counted = namespace(y), weights > 0
-    least, (lowest, highest) = extremes(y, counted)[0], stray_limits(y, counted)
+    (least, greatest), (lowest, highest) = extremes(y, counted), stray_limits(y, counted)
+    is_allowed = {None: True, "sqrt": True, "log": least > 0, "logit": (least > 0) & (greatest < 1)}
 
     def best() -> Scalar:
         some = canonical_order(table, y, weights)[subsample(len(y), MOST_ROWS)]
         axes = _axes(table[some], y[some], weights[some], curved, indices)
         is_usual = (y > 0) & (y <= highest)
         scores = _scores(y[some], weights[some], is_stuck[some], is_usual[some], axes)
-        is_allowed = (least > 0) | np.array([name != "log" for name in TRANSFORMS])
-        return xp.where(is_allowed, scores, -np.inf).argmax()
+        return xp.where(xp.array([is_allowed[name] for name in TRANSFORMS]), scores, -np.inf).argmax()
 
-    return branch((least >= 0) & (highest >= c.NARROW_RANGE * lowest), best, lambda: xp.zeros((), int)[()])
+    is_wide = (highest >= c.NARROW_RANGE * lowest) | (
+        is_allowed["logit"] & (1 - lowest >= c.NARROW_RANGE * (1 - highest))
+    )
+    return branch((least >= 0) & is_wide, best, lambda: xp.zeros((), int)[()])

@@ -6,13 +6,13 @@ from bqsim_jax.calibrate.strays import believed_limits, without_false_rows
 from bqsim_jax.calibrate.structure import Structure
 from bqsim_jax.calibrate.transform import choose_transform
 from bqsim_jax.data.outliers import fences
-from bqsim_jax.data.scaling import TRANSFORMS, ResponseScale, Units
+from bqsim_jax.data.scaling import ANY_SCALE, TRANSFORMS, ResponseScale, Units
 from bqsim_jax.data.ties import NO_LIMITS, Limits, at_limits, point_masses
 from bqsim_jax.numerics.arrays import Array, Rows, Scalar, Table, namespace
 from bqsim_jax.numerics.control import over
 from bqsim_jax.numerics.robust import extremes, moments
 
-AS_GIVEN, LOG = (list(TRANSFORMS).index(name) for name in (None, "log"))
+AS_GIVEN, SQRT = (list(TRANSFORMS).index(name) for name in (None, "sqrt"))
 
 
 def _winsorised_moments(column: Rows, counted: Rows) -> tuple[Scalar, Scalar]:
@@ -25,10 +25,12 @@ def _winsorised_moments(column: Rows, counted: Rows) -> tuple[Scalar, Scalar]:
 def _response_scale(y: Rows, counted: Rows, transform: Scalar, masses: Limits, keeps_sign: Scalar) -> ResponseScale:
     """With `keeps_sign`, a response that is not negative gets quantiles that are not, and a positive one positive."""
     xp, (floor, ceiling) = namespace(y), masses
-    modelled = ResponseScale(transform, 0.0, 1.0).standardise(xp.where(counted, y, 1))
+    modelled = ResponseScale(transform, 0.0, 1.0).standardise(xp.where(counted, y, ANY_SCALE))
     least, least_modelled = extremes(y, counted)[0], extremes(modelled, counted)[0]
     floor = xp.where(keeps_sign & (least == 0), 0, floor)
-    knee = xp.where(keeps_sign & (least > 0) & (transform != LOG), least_modelled / 2, -np.inf)
+    knee = xp.where(
+        keeps_sign & (least > 0) & ((transform == AS_GIVEN) | (transform == SQRT)), least_modelled / 2, -np.inf
+    )
     return ResponseScale(transform, *_winsorised_moments(modelled, counted), floor, ceiling, knee)
 
 

@@ -16,7 +16,7 @@ from bqsim_jax.version import __version__
 COMMANDS = {
     "demo": ("cli.demo", "Fit three quantiles of the diabetes data, print the summary and write a plot."),
     "doctor": ("cli.doctor", "Print the versions, devices, fusion and cache, and time a short study on each device."),
-    "fit": ("cli.fit", "Fit a formula to a CSV, TSV, Excel or Parquet file."),
+    "fit": ("cli.fit", "Fit a formula to a CSV, TSV, Excel, Parquet, Stata or SPSS file."),
     "predict": ("cli.predict", "Predict quantiles for the rows of a file from a saved fit."),
     "study": ("cli.study", "Run a simulation study."),
 }

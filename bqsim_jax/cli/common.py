@@ -14,7 +14,7 @@ from bqsim_jax.errors import InputError
 
 # Messages name Python's arguments, as in missing="drop". These have an option of the same name.
 ARGUMENT = re.compile(
-    r"(?<![\w\'(])(missing|groups|weights|linear|smooth|censored|indices|model|sampler|draws|warmup|chains|transform)="
+    r"(?<![\w\'(])(missing|event|random|groups|weights|linear|smooth|censored|indices|model|sampler|draws|warmup|chains|transform)="
     r'(?:"(\w+)"|(\d+))?'
 )
 CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
@@ -68,7 +68,9 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     """The options that go beyond one free link."""
     add = parser.add_argument_group("beyond one index").add_argument
     add("--indices", type=lambda text: int(text) if text.isdecimal() else text, metavar="K", help="a number, or auto")
-    add("--smooth", action="append", metavar="COLUMN", help="give this column a curve of its own; repeatable")
+    add("--smooth", action="append", metavar="COLUMN", help='a curve of this column, or "s(x, period=24)"; repeatable')
+    add("--random", metavar="TERMS", help='random effects, such as "(1 | subject)"')
+    add("--missing", choices=("raise", "drop", "impute"), default="raise", help="what to do with gaps (default: raise)")
     add("--monotone", action="store_true", help="make the link rise")
     add("--shared-index", action="store_true", help="one index for all taus")
     add("--censored", type=_limits, metavar="LOWER,UPPER", help="known limits: each a number, a column or none")

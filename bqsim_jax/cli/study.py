@@ -69,7 +69,8 @@ def run(args: argparse.Namespace) -> None:
             if (args.out / name).exists():
                 raise InputError(f"{args.out / name} exists and is not from a study. Choose another --out.")
     options = {
-        name: getattr(args, name) for name in ("method", "censored", "sampler", "chains", "warmup", "draws", "seed")
+        name: getattr(args, name)
+        for name in ("method", "censored", "random", "missing", "sampler", "chains", "warmup", "draws", "seed")
     }
     options |= {
         "model": model_of(args),

@@ -32,6 +32,7 @@ TOKEN = re.compile(
     | "[^"]*" | '[^']*' | %in%
     | (?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?
     | [^\W\d][\w.]*(?=\s*(?:\(|=(?!=)))
+    | (?:np|numpy|math)\.(?P<constant>pi|e)\b(?!\.)
     | (?P<name>[^\W\d][\w.]*)
     | (?P<dot>\.)
     | (?P<caret>\^)""",
@@ -87,6 +88,8 @@ class Terms:
         def swap(token: re.Match[str]) -> str:
             if token["dot"]:
                 return f"({' + '.join(numbers[name] for name in dot or ())})"
+            if token["constant"]:
+                return repr(getattr(math, token["constant"]))
             if token[0] == "as.factor" and not token["name"]:  # `as` is one of Python's own words
                 return "factor"
             # R's power sign binds too loosely in Python, and formulaic reads the two alike.

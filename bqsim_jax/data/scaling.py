@@ -21,6 +21,7 @@ class Transform(NamedTuple):
     inverse: Callable[[Array], Array]
     slope: Callable[[Array], Array]  # of the inverse, as a function of the response
     domain: str = "any number"
+    ends: tuple[float, float] = (-np.inf, np.inf)  # of that domain
 
 
 TRANSFORMS: dict[str | None, Transform] = {
@@ -30,14 +31,26 @@ TRANSFORMS: dict[str | None, Transform] = {
         lambda value: namespace(value).maximum(value, 0) ** 2,
         lambda y: 2 * y**0.5,
         "not negative",
+        (0, np.inf),
     ),
     "log": Transform(
         lambda y: namespace(y).log(y),
         lambda value: namespace(value).exp(value.clip(-330, 330)),
         lambda y: y,
         "positive",
+        (0, np.inf),
+    ),
+    "logit": Transform(
+        lambda y: namespace(y).log(y) - namespace(y).log1p(-y),
+        lambda value: 1 / (1 + namespace(value).exp(-value.clip(-330, 36))),
+        lambda y: y * (1 - y),
+        "strictly between 0 and 1",
+        (0, 1),
     ),
 }
+
+
+ANY_SCALE = 0.5  # a value that every transform can take
 
 
 class ResponseScale(NamedTuple):
@@ -163,10 +176,11 @@ class Scaling:
         return self.response.standardise(np.asarray(self.tamed(y, -1), np.float64))
 
     def standardise_limits(self, limits: np.ndarray) -> np.ndarray:
-        """Limits of the response on the model's scale. Under a transform, one below 0 is none."""
+        """Limits of the response on the model's scale. One outside the transform's domain is infinite."""
+        forward, *_, (lowest, highest) = TRANSFORMS[self.transform]
         with np.errstate(divide="ignore"):
-            mapped = TRANSFORMS[self.transform].forward(np.maximum(limits, 0)) if self.transform else limits
-        return _standardise(np.where(limits < 0, -np.inf, mapped) if self.transform else mapped, self.y_mean, self.y_sd)
+            mapped = forward(np.clip(limits, lowest, highest))
+        return _standardise(np.where(limits < lowest, -np.inf, mapped), self.y_mean, self.y_sd)
 
     def restore_y(self, standardised: np.ndarray) -> np.ndarray:
         """A standardised response or quantile in the response's own units."""
@@ -183,7 +197,7 @@ class Scaling:
 
     def slope_y(self, standardised: np.ndarray) -> np.ndarray:
         """The derivative of `restore_y`."""
-        y, (forward, _, slope, _) = self.restore_y(standardised), TRANSFORMS[self.transform]
+        y, (forward, _, slope, *_) = self.restore_y(standardised), TRANSFORMS[self.transform]
         bend = 1 if self.knee is None else np.minimum(forward(y) / self.knee, 1)
         moving = [y != limit for limit in (self.floor, self.ceiling) if limit is not None]
         return math.prod(moving, start=self.y_sd * bend * slope(y))

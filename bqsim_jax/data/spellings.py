@@ -33,7 +33,7 @@ ADVICE = {
     r"\([^()]*[<>=][^()]*\|": "Write I((a > 0) + (b > 0) > 0).",
     r"!(?!=)": 'Write the opposite comparison, as in I(x <= 0), I(g != "a") or I(1 - flag).',
     r"\b(TRUE|FALSE)\b": "Write 1 or 0, or the name of a column of truth values alone.",
-    r"\bpi\b": "Write 3.14159265.",
+    r"(?<!\.)\bpi\b": "Write np.pi.",
     r"\d+L\b": "Write the number without L.",
 }
 

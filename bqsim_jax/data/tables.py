@@ -17,7 +17,46 @@ def _from_polars(data: Any) -> Any:
     """Polars frames and series, and Arrow tables, as pandas. Anything else comes back as it is."""
     if type(data).__module__.startswith("polars") and hasattr(data, "collect"):
         data = data.collect()
-    return data.to_pandas() if hasattr(data, "to_pandas") else data
+    if not hasattr(data, "to_pandas"):
+        return data
+    converted = data.to_pandas()
+    if not type(data).__module__.startswith("polars"):
+        return converted
+    if isinstance(converted, pd.Series):
+        return _with_sorted_levels(converted, data.dtype)
+    return converted.assign(**{name: _with_sorted_levels(converted[name], kind) for name, kind in data.schema.items()})
+
+
+def _with_sorted_levels(column: pd.Series, polars_type: Any) -> pd.Series:
+    """A Polars Categorical lists its levels as the rows bring them, which means nothing. An Enum's order is chosen."""
+    is_unordered = type(polars_type).__name__ == "Categorical"
+    return column.cat.reorder_categories(sorted(column.cat.categories)) if is_unordered else column
+
+
+def widened(narrow: np.ndarray) -> np.ndarray:
+    """Short floats as the float64 of their shortest decimals. A plain cast would make 0.1 larger than 0.1."""
+    wide = narrow.astype(np.float64)
+    rows = np.flatnonzero((np.abs(wide) > 1e-12) & (np.abs(wide) < 1e22) & (wide != np.round(wide)))
+    exponents = np.floor(np.log10(np.abs(wide[rows])))
+    for digits in range(np.finfo(narrow.dtype).precision, np.finfo(narrow.dtype).precision + 4):
+        powers = 10.0 ** (digits - 1 - exponents).clip(0)
+        rounded = np.round(wide[rows] * powers) / powers
+        is_same = rounded.astype(narrow.dtype) == narrow[rows]
+        wide[rows[is_same]] = rounded[is_same]
+        rows, exponents = rows[~is_same], exponents[~is_same]
+    return wide
+
+
+def _without_short_floats(frame: pd.DataFrame) -> pd.DataFrame:
+    for j, dtype in enumerate(frame.dtypes):
+        kind = dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype
+        if kind.kind == "f" and kind.itemsize < 8:
+            column, short = frame.iloc[:, j], f"f{kind.itemsize}"
+            if kind is dtype:
+                frame.isetitem(j, widened(column.to_numpy(short, na_value=np.nan)))
+            else:
+                frame.isetitem(j, column.cat.rename_categories(widened(dtype.categories.to_numpy(short))))
+    return frame
 
 
 def _as_array(data: Any, what: str) -> np.ndarray:
@@ -33,7 +72,7 @@ def _as_array(data: Any, what: str) -> np.ndarray:
 
 
 def as_frame(data: Any, what: str, prefix: str = "x") -> tuple[pd.DataFrame, bool]:
-    """A table with text column names, and whether those are the user's. Others are x1, x2, ... No data are copied."""
+    """A table with text column names, and whether those are the user's. Others are x1, x2, ..."""
     refuse_tracers(data, what)
     data = _from_polars(data)
     if isinstance(data, pd.Series):
@@ -45,7 +84,8 @@ def as_frame(data: Any, what: str, prefix: str = "x") -> tuple[pd.DataFrame, boo
                 found = f"an array of shape {data.shape}" if data.ndim else type(data.item()).__name__
                 raise InputError(f"{what} must be a data frame or an array of shape (rows, columns), not {found}.")
             data = data[:, None] if data.ndim == 1 else data
-            return pd.DataFrame(data, columns=[f"{prefix}{j + 1}" for j in range(data.shape[1])], copy=False), False
+            names = [f"{prefix}{j + 1}" for j in range(data.shape[1])]
+            return _without_short_floats(pd.DataFrame(data, columns=names, copy=False)), False
         try:
             one_row = isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values())
             data = pd.DataFrame([data] if one_row else data)
@@ -53,7 +93,7 @@ def as_frame(data: Any, what: str, prefix: str = "x") -> tuple[pd.DataFrame, boo
             raise InputError(f"{what} is not a table: {error}.") from error
     frame = data.copy(deep=False)
     frame.columns = pd.Index([clean_name(name) for name in data.columns], dtype=object)
-    return frame, True
+    return _without_short_floats(frame), True
 
 
 def clean_name(name: Any) -> str:

@@ -39,8 +39,9 @@ class Model:
         a_sigma, b_sigma, a_gamma, b_gamma: Shapes and scales of the inverse gamma priors on sigma and gamma.
         linear_sd: Prior sd of each linear term's coefficient, and of the slope of the linear mean.
         roughness: Under the calibrated model, the sd of x'beta above which the prior falls quickly.
-        transform: The scale on which the response is modelled: None, "sqrt", "log", or "auto" to let the data choose.
-            "auto" means None with linear terms and under the paper's model. Results are in the response's own units.
+        transform: The scale on which the response is modelled: None, "sqrt", "log", "logit", or "auto" to let the data
+            choose. "auto" means "log" for survival times; and None with linear terms, an offset or random effects, and
+            under the paper's model. Results are in the response's own units.
         indices: How many indices the quantile has, each with its own link; or "auto" to let the data choose.
         find_smooths: Give a smooth term to each predictor for which the data call for one.
         monotone: Make every draw of the link rise with the index.
@@ -69,7 +70,7 @@ class Model:
         if not isinstance(self.prior, Prior):
             raise InputError(f"Unknown prior {self.prior!r}. Use one of {', '.join(NAMED)}, or a priors.Prior.")
         if not isinstance(self.transform, str | None) or self.transform not in ("auto", *TRANSFORMS):
-            raise InputError(f'Unknown transform {self.transform!r}. Use "auto", None, "sqrt" or "log".')
+            raise InputError(f'Unknown transform {self.transform!r}. Use "auto", None, "sqrt", "log" or "logit".')
         for name in ("a_sigma", "b_sigma", "a_gamma", "b_gamma", "linear_sd", "roughness"):
             require_positive(name, getattr(self, name))
         if isinstance(self.indices, Integral) and not isinstance(self.indices, bool) and self.indices > 0:

@@ -273,7 +273,7 @@ class Fit:
         """
         from bqsim_jax.results.inference_data import to_arviz
 
-        return to_arviz(self._record.at(tau), log_likelihood, posterior_predictive)
+        return to_arviz(self._record, tau, log_likelihood, posterior_predictive)
 
     def target(self, tau: float | None = None) -> Target:
         """The posterior that this fit sampled at a tau, as a pure JAX log density. With one tau, it may be left out."""

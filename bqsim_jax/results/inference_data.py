@@ -14,7 +14,24 @@ from bqsim_jax.results.record import Record
 UNASKED_CELLS = 25_000_000
 
 
-def to_arviz(record: Record, log_likelihood: bool | None, posterior_predictive: bool | None) -> Any:
+def _warn_of_scale(record: Record) -> None:
+    if not record.design.encoder.has_plain_outcome:
+        warn(
+            f"The log likelihood is a density of {record.design.encoder.outcome.names[0]}, so az.compare can set it "
+            "only against fits with the same left side. To compare scales, keep the column itself on the left and use "
+            'Model(transform="log"), or "sqrt" or "logit".'
+        )
+
+
+def _for_each_tau(log_likelihood: xr.Dataset) -> xr.Dataset:
+    """ArviZ would take the taus for more rows. Given several variables, it asks which one is meant."""
+    taus = log_likelihood["tau"].to_numpy()
+    apart = {f"y_{tau:g}": log_likelihood["y"].isel(tau=k, drop=True) for k, tau in enumerate(taus)}
+    return log_likelihood.assign(apart) if len(taus) > 1 else log_likelihood
+
+
+def to_arviz(whole: Record, tau: float | None, log_likelihood: bool | None, posterior_predictive: bool | None) -> Any:
+    record = whole.at(tau)
     groups = xarrays.groups(record)
     cells = len(record.design.y) * sum(draws.count for draws in record.draws)
     if log_likelihood is None and cells > UNASKED_CELLS:
@@ -23,10 +40,11 @@ def to_arviz(record: Record, log_likelihood: bool | None, posterior_predictive: 
             "log_likelihood=True to build it, tau= to build less of it, or log_likelihood=False to do without."
         )
     elif log_likelihood or log_likelihood is None:
-        groups["log_likelihood"] = xarrays.log_likelihood(record)
-    unasked = log_likelihood is not False and len(record.taus) >= FEWEST_TAUS and cells <= UNASKED_CELLS
+        _warn_of_scale(record)
+        groups["log_likelihood"] = _for_each_tau(xarrays.log_likelihood(record))
+    unasked = log_likelihood is not False and len(whole.taus) >= FEWEST_TAUS and cells <= UNASKED_CELLS
     if unasked if posterior_predictive is None else posterior_predictive:
-        groups["posterior_predictive"] = xarrays.posterior_predictive(record)
+        groups["posterior_predictive"] = xarrays.posterior_predictive(whole)
     return from_groups(groups)
 
 

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from math import prod
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -33,6 +33,7 @@ from bqsim_jax.results.rows import fitted_rows
 from bqsim_jax.version import __version__
 
 FORMAT, FORMAT_VERSION = "bqsim-jax fit", 3
+HDF5 = b"\x89HDF\r\n\x1a\n"
 GROUP = "bqsim"
 GROUPS = "groups"  # the part of the layout that counts terms of random effects, and not taus
 VECTORS = ("y", "weights", "groups", "offset", "event")
@@ -177,14 +178,14 @@ def save(record: Record, path: str | PathLike[str]) -> None:
         checksum.append(temporary)
 
 
-def check_format(path: Path) -> int:
+def check_format(path: Path, file: BinaryIO) -> int:
     """The version. Refuses a file that is not a fit, or that a later version wrote."""
-    if not h5py.is_hdf5(path):
+    if file.read(len(HDF5)) != HDF5:
         raise InputError(f"{path} is not a saved fit: it is not a netCDF-4 file. Give a file written by fit.save.")
-    with h5py.File(path, "r") as file:
-        if "format" not in file.attrs or np.ravel(file.attrs["format"]).astype(str)[0] != FORMAT:
+    with h5py.File(file, "r") as root:
+        if "format" not in root.attrs or np.ravel(root.attrs["format"]).astype(str)[0] != FORMAT:
             raise InputError(f"{path} is a netCDF or HDF5 file, but not a saved fit. Give a file written by fit.save.")
-        version = int(np.ravel(file.attrs["format_version"])[0])
+        version = int(np.ravel(root.attrs["format_version"])[0])
     if version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, which is newer than the {FORMAT_VERSION} that bqsim-jax "
@@ -206,12 +207,16 @@ def read(where: str | PathLike[str]) -> Record:
     if intact is False:
         raise InputError(f"{path} is damaged: it does not match its checksum. {RESTORE}")
     try:
-        version = check_format(path)
-        if intact is None:
-            raise InputError(f"{path} is damaged, or another program has changed it: its checksum is gone. {RESTORE}")
-        # An absolute path can never be taken for a URL.
-        with xr.open_dataset(path.resolve(), group=GROUP, engine="h5netcdf", mask_and_scale=False) as stored:
-            arrays = {str(name): values.to_numpy() for name, values in stored.data_vars.items()}
+        # Given an open file, HDF5 takes no lock, which another process might hold; nor can it take a name for a URL.
+        with path.open("rb") as file:
+            version = check_format(path, file)
+            if intact is None:
+                raise InputError(
+                    f"{path} is damaged, or another program has changed it: its checksum is gone. {RESTORE}"
+                )
+            file.seek(0)
+            with xr.open_dataset(file, group=GROUP, engine="h5netcdf", mask_and_scale=False) as stored:
+                arrays = {str(name): values.to_numpy() for name, values in stored.data_vars.items()}
         record = rebuild_record(arrays, version)
         check_whole(record)
     except InputError:

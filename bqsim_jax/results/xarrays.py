@@ -82,11 +82,19 @@ def quantile_array(record: Record, coupling: Coupling, new: Any) -> xr.DataArray
     return xr.DataArray(values, coords, list(coords), "quantile")
 
 
+def _sample_stats(record: Record) -> xr.Dataset:
+    """ArviZ marks divergences by (chain, draw) alone."""
+    stats = over_taus(record, [dict(draws.stats) for draws in record.draws], {})
+    if "diverging" not in stats:
+        return stats
+    return stats.assign(diverging=stats["diverging"].any("tau"), diverging_by_tau=stats["diverging"])
+
+
 def groups(record: Record) -> dict[str, xr.Dataset]:
     """The groups whose size does not grow with rows times draws."""
     return {
         "posterior": posterior(record),
-        "sample_stats": over_taus(record, [dict(draws.stats) for draws in record.draws], {}),
+        "sample_stats": _sample_stats(record),
         "observed_data": xr.Dataset({"y": ("row", record.design.y)}, {"row": row_coordinate(record.design.rows)}),
     }
 
@@ -110,6 +118,8 @@ def log_likelihood(record: Record) -> xr.Dataset:
         residual = design.y[chunk] - design.observed(quantile, chunk)
         rate = weights[chunk] / (draws.pooled["sigma"][:, None] * design.scaling.y_sd)
         density[:, chunk] = np.log(tau * (1 - tau) * rate) - rate * check_loss(residual, tau)
+        if design.offset_scale.transform:  # the Jacobian from the response without its offset
+            density[:, chunk] -= np.log(design.offset_scale.slopes(design.y[chunk], rows.offset[chunk])[0] + 1e-300)
         if design.event is not None:  # a censored time has the chance of outliving it
             loss = rate * check_loss(residual, tau)
             log_survival = np.where(residual > 0, np.log(1 - tau) - loss, np.log1p(-tau * np.exp(-loss)))

@@ -2,14 +2,26 @@
 
 import os
 import sys
+from contextlib import suppress
+from pathlib import Path
 
 from bqsim_jax.errors import InputError
 
+FLAGS_FIELD, FORKED_FLAG = 6, 0x40
 _orphaned: list[bool] = []
 
 
 def _note_fork() -> None:
     _orphaned.append(bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None)))
+
+
+def _was_forked_from_jax() -> bool:
+    """For a fork before this import. Linux flags a fork that ran no new program, and names the threads of XLA."""
+    with suppress(OSError):
+        flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[FLAGS_FIELD])
+        names = [task.read_text() for task in Path("/proc/self/task").glob("*/comm")]
+        return bool(flags & FORKED_FLAG) and not any(name.startswith("tf_") for name in names)
+    return False
 
 
 def jax_is_usable() -> bool:
@@ -27,5 +39,7 @@ def require_jax() -> None:
         )
 
 
+if "jax" in sys.modules and _was_forked_from_jax():
+    _note_fork()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)

@@ -95,9 +95,9 @@ def free_device_bytes(device: Any) -> int:
 
 def user_cache() -> Path:
     """The package's folder where this system keeps a user's caches."""
-    given = Path(os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", ""))
-    usual = {"win32": "AppData/Local", "darwin": "Library/Caches"}.get(sys.platform, ".cache")
-    return (given if given.is_absolute() else Path.home() / usual) / "bqsim-jax"
+    from platformdirs import user_cache_path
+
+    return user_cache_path("bqsim-jax", appauthor=False, opinion=False)
 
 
 def cpus() -> list[Any]:

@@ -2,12 +2,15 @@
 
 from collections.abc import Generator
 from contextlib import ExitStack
+from importlib import metadata
 from typing import Any
 
 from bqsim_jax.errors import InputError
+from bqsim_jax.results.notes import warn
 from bqsim_jax.studies.batches import batch_size
 from bqsim_jax.studies.plan import Plan
 from bqsim_jax.studies.replicate import Assignment, Outcome, run_assignment
+from bqsim_jax.version import __version__
 
 # Enough pieces that the workers finish together, and that a lost one costs little.
 PIECES_PER_WORKER = 4
@@ -37,8 +40,27 @@ def _connect(client: Any, stack: ExitStack) -> Any:
         raise InputError(f"No Dask scheduler answers at {client}: {error}. Check the address.") from error
 
 
-def _on_worker(plan: Plan, assignment: Assignment) -> list[Outcome]:
+def _versions() -> dict[str, str]:
+    return {"bqsim-jax": __version__, "jax": metadata.version("jax")}
+
+
+def _await_workers(client: Any) -> None:
+    """A queue may hold them back for hours, so it only says that it waits."""
+    try:
+        client.wait_for_workers(1, timeout=CONNECT_SECONDS)
+    except TimeoutError:
+        warn(f"The Dask cluster has had no workers for {CONNECT_SECONDS} s, so the study waits. Start some.")
+        client.wait_for_workers(1)
+
+
+def _on_worker(plan: Plan, assignment: Assignment, versions: dict[str, str]) -> list[Outcome]:
     """A worker cuts its assignment into batches again, by its own memory."""
+    for name, version in _versions().items():
+        if version != versions[name]:
+            raise InputError(
+                f"A Dask worker has {name} {version}, and this process has {versions[name]}, so their results would "
+                "differ. Install the same version on all."
+            )
     return [record for batch in run_assignment(plan, assignment) for record in batch]
 
 
@@ -48,6 +70,7 @@ def run_on_cluster(plan: Plan, assignments: list[Assignment], client: Any) -> Ge
 
     with ExitStack() as stack:
         client = _connect(client, stack)
+        _await_workers(client)
         # The workers may have accelerators that this machine lacks, so they say how large a batch should be.
         sizes = client.gather(
             [
@@ -62,7 +85,7 @@ def run_on_cluster(plan: Plan, assignments: list[Assignment], client: Any) -> Ge
             for assignment, size in zip(assignments, sizes, strict=True)
             for part in assignment.split(min(size, share))
         ]
-        pending = {client.submit(_on_worker, plan, part, pure=False) for part in parts}
+        pending = {client.submit(_on_worker, plan, part, _versions(), pure=False) for part in parts}
         stack.callback(lambda: client.cancel(list(pending)))
         for future in as_completed(pending, loop=client.loop):
             yield future.result()

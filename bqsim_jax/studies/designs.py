@@ -23,6 +23,7 @@ class Sample(NamedTuple):
     sigma: float | None = None  # the true scale, where the errors really are asymmetric Laplace
     smooth: Any = ()  # the positions of the columns that leave the index for a curve of their own
     censored: Any = None  # (lower, upper), at which y is censored before it is fitted
+    event: np.ndarray | None = None  # (n,) where y holds survival times, which of them end in the event
 
 
 Generator = Callable[[np.random.Generator, int, float], tuple]

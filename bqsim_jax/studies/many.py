@@ -23,7 +23,7 @@ from bqsim_jax.fitting.task import Task
 from bqsim_jax.model.spec import Model
 from bqsim_jax.results.index import index_columns, index_draws, index_estimate
 from bqsim_jax.results.notes import warn
-from bqsim_jax.results.record import raw_dataset, scaled, tasks
+from bqsim_jax.results.record import completed, raw_dataset, scaled
 from bqsim_jax.runtime.progress import progress_bar
 from bqsim_jax.samplers.settings import Settings
 from bqsim_jax.studies.batches import batch_size, isolating
@@ -61,7 +61,7 @@ def _case(design: Design, task: Task, level: float) -> Case:
 
 
 def _fit(wanted: Sequence[tuple[Design, Task]], settings: Settings, level: float) -> Sequence[Draws | Fitted]:
-    if not all(is_pure(settings, task.extras) for _, task in wanted):
+    if not all(is_pure(settings, design.extras) for design, _ in wanted):
         return sample([task for _, task in wanted], settings)
     return mended(fit_all([_case(*each, level) for each in wanted], settings), lambda place: wanted[place][1])
 
@@ -95,12 +95,17 @@ def _rows(design: Design, task: Task, draws: Draws | Fitted | Exception, level: 
     return rows
 
 
+def _noting_gaps(design: Design, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """With the code `data`, if rows were dropped, cells were filled or groups are few."""
+    return [row | {"notes": f"data {row.get('notes', '')}".strip()} for row in rows] if design.notes else rows
+
+
 def _prepared(
-    pairs: dict[Any, tuple[Any, Any]], settings: Settings, **roles: Any
+    pairs: dict[Any, tuple[Any, Any]], events: dict[Any, Any], settings: Settings, **roles: Any
 ) -> Iterator[tuple[int, Design | InputError]]:
-    for number, pair in enumerate(pairs.values()):
+    for number, (label, pair) in enumerate(pairs.items()):
         try:
-            design = prepare(*pair, **roles)
+            design = prepare(*pair, event=events[label], transform=settings.model.fixed_transform, **roles)
             require_support(settings, design.extras)
             yield number, scaled(design, settings.model)
         except InputError as error:
@@ -131,7 +136,10 @@ def fit_many(
     tau: Any = 0.5,
     *,
     smooth: Any = None,
+    random: str | None = None,
     censored: Any = None,
+    event: Any = None,
+    missing: str = "raise",
     model: Model | str = "calibrated",
     sampler: str = "auto",
     chains: int = 2,
@@ -148,7 +156,8 @@ def fit_many(
     Args:
         X, y: Arrays of shape (data sets, rows, predictors) and (data sets, rows); or lists or dicts of anything that
             `fit` takes; or a formula and a list or dict of frames. Data sets may differ in size.
-        tau, smooth, censored, model, sampler, chains, warmup, draws, seed, progress: As for `fit`.
+        tau, smooth, random, censored, missing, model, sampler, chains, warmup, draws, seed, progress: As for `fit`.
+        event: A column's name, or a stack like `y`.
         level: The probability that each interval holds.
     """
     taus, level, pairs = check_taus(tau), check_level(level), _pairs(X, y)
@@ -158,16 +167,23 @@ def fit_many(
         raise InputError("The stack is empty. Give at least one data set.")
     for label, pair in pairs.items():
         refuse_tracers(pair, f"Data set {label!r}")
+    events = dict.fromkeys(pairs, event) if isinstance(event, str | None) else _stack("event", event)
+    if events.keys() != pairs.keys():
+        raise InputError(f"event holds {len(events)} data sets and X {len(pairs)}. They must match one for one.")
+    prepared = _prepared(pairs, events, settings, smooth=smooth, random=random, censored=censored, missing=missing)
     labels, rows = list(pairs), []
     fit = partial(_fit, settings=settings, level=level)
     with progress_bar(progress, total=len(pairs), unit="data set") as bar:
-        for batch in _batches(_prepared(pairs, settings, smooth=smooth, censored=censored), len(taus), settings):
+        for batch in _batches(prepared, len(taus), settings):
             designs = {number: design for number, design in batch.items() if isinstance(design, Design)}
-            wanted = [(design, task) for k, design in designs.items() for task in tasks(design, taus, (seed, k))]
+            completions = [completed(design, taus, (seed, k), settings) for k, design in designs.items()]
+            wanted = [(completion.design, task) for completion in completions for task in completion.tasks]
             results = zip(wanted, isolating(fit, wanted), strict=True)
             for number, design in batch.items():
                 if isinstance(design, Design):
-                    parts = [_rows(*each, fitted, level) for each, fitted in islice(results, len(taus))]
+                    parts = [
+                        _noting_gaps(design, _rows(*each, fitted, level)) for each, fitted in islice(results, len(taus))
+                    ]
                 else:
                     parts = [[{"error": reason(design)}]] * len(taus)
                 blank = {"dataset": labels[number], "converged": False, "notes": "", "error": ""}

@@ -9,7 +9,8 @@ import numpy as np
 
 from bqsim_jax.data.checks import MIN_ROWS, check_arrays, check_taus, require_count
 from bqsim_jax.data.extras import SIDES, Extras, check_limits, sides
-from bqsim_jax.data.recipe import chosen_columns
+from bqsim_jax.data.formula import mentioned
+from bqsim_jax.data.recipe import chosen_columns, split_smooth
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.run import require_support
 from bqsim_jax.model.priors import require_positive
@@ -41,11 +42,19 @@ def study_settings(model: Model | str, sampler: str, chains: int, warmup: int | 
     )
 
 
+def _curved_by(term: str, names: list[str]) -> list[str]:
+    """The columns in a term such as "s(x3, by=x4)"."""
+    return chosen_columns(mentioned(term)[0], names, "smooth")
+
+
 def _with_extras(sample: Sample, smooth: Any, censored: Any) -> Sample:
     """The sample with its smooth terms as positions, and its limits as one array."""
     (n, p), limits = sample.x.shape, None
     names = [f"x{j + 1}" for j in range(p)]
-    smooth = sorted({*map(names.index, chosen_columns(smooth, names, "smooth"))})
+    plain, written = split_smooth(smooth, names)
+    smooth = sorted(
+        {*map(names.index, plain), *(names.index(name) for term in written for name in _curved_by(term, names))}
+    )
     if len(smooth) == p or sample.index[..., smooth].any():
         raise InputError("A smooth term leaves the index, so its part of the true index must be 0.")
     if given := sides(censored):
@@ -57,11 +66,14 @@ def _with_extras(sample: Sample, smooth: Any, censored: Any) -> Sample:
     return sample._replace(smooth=smooth, censored=limits)
 
 
-def _checked(result: Any, to_fit: bool) -> Sample:
+def _checked(result: Any, to_fit: bool, allows_gaps: bool) -> Sample:
     if not isinstance(result, tuple | list) or not 3 <= len(result) <= len(Sample._fields):
         raise InputError("A design must return (x, y, index), optionally followed by the rest of a Sample.")
     sample = Sample(*result)
     x, y, index = np.asarray(sample.x), np.asarray(sample.y), np.asarray(sample.index, dtype=float)
+    given = x
+    if allows_gaps and x.ndim == 2 and x.dtype.kind == "f":
+        x = np.where(np.isnan(x), np.nanmean(x, axis=0), x)
     is_finite_table = x.ndim == 2 and y.shape == x.shape[:1] and x.dtype.kind == y.dtype.kind == "f"
     if to_fit or not (is_finite_table and len(y) and np.isfinite(x).all() and np.isfinite(y).all()):
         check_arrays(x, y)  # points that only test a fit need not be fit to be fitted
@@ -76,7 +88,7 @@ def _checked(result: Any, to_fit: bool) -> Sample:
         labels, groups = np.unique(groups, return_inverse=True)
         if groups.shape != y.shape or len(labels) < 2:
             raise InputError(f"groups must have one label for each of the {len(y)} rows, and at least two clusters.")
-    return sample._replace(x=x.astype(float), y=y.astype(float), index=unit(index), groups=groups)
+    return sample._replace(x=given.astype(float), y=y.astype(float), index=unit(index), groups=groups)
 
 
 @dataclass(frozen=True)
@@ -91,7 +103,9 @@ class Plan:
     replicates: int
     seed: int
     settings: Settings
-    extras: dict[str, Any] = field(default_factory=dict)  # `smooth` and `censored`, in place of the design's own
+    extras: dict[str, Any] = field(
+        default_factory=dict
+    )  # options of `fit`; `smooth` and `censored` replace the design's
 
     @property
     def cells(self) -> list[Cell]:
@@ -101,7 +115,8 @@ class Plan:
     def simulate(self, cell: Cell, replicate: int, stream: int = FITTED) -> Sample:
         """A replicate's checked data. The random stream depends on the seed and the replicate's number alone."""
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(replicate, stream)))
-        sample = _checked(self.generator(rng, cell.n, cell.tau), stream == FITTED)._replace(**self.extras)
+        sample = _checked(self.generator(rng, cell.n, cell.tau), stream == FITTED, "missing" in self.extras)
+        sample = sample._replace(**{name: value for name, value in self.extras.items() if name in Sample._fields})
         return _with_extras(sample, sample.smooth, sample.censored)
 
     def specimen(self, cell: Cell) -> Sample:
@@ -169,6 +184,11 @@ def make_plan(
     require_count("replicates", replicates, 1)
     require_count("seed", seed, 0)
     extras = {name: value for name, value in extras.items() if value is not None}
-    require_support(settings, Extras((0,) * ("smooth" in extras), 0, extras.get("censored")))
+    is_incomplete = "random" in extras or extras.get("missing") == "impute"
+    require_support(
+        settings, Extras((0,) * ("smooth" in extras), 0, extras.get("censored"), is_incomplete=is_incomplete)
+    )
     sizes, methods = _several("n", n, _size), _several("method", method, _method)
+    if "QSIM" in methods and extras.keys() & {"random", "missing"}:
+        raise InputError('QSIM takes no random= and no missing=. Use method="BQSIM".')
     return Plan(name, generator, sizes, check_taus(tau), methods, int(replicates), int(seed), settings, extras)

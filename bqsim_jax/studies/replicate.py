@@ -5,9 +5,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bqsim_jax.calibrate.strays import believed_limits
+from bqsim_jax.data.design import Design
 from bqsim_jax.data.extras import Extras
+from bqsim_jax.data.prepare import prepare
+from bqsim_jax.data.recipe import split_smooth
 from bqsim_jax.data.scaling import Scaling
 from bqsim_jax.data.ties import NO_LIMITS, at_limits, point_masses
 from bqsim_jax.fitting.batch import Case, fit_all, is_pure
@@ -22,7 +26,8 @@ from bqsim_jax.fitting.summary import Probe
 from bqsim_jax.fitting.task import Family, Task
 from bqsim_jax.model.spec import Model, resolve
 from bqsim_jax.results.index import index_draws, unit
-from bqsim_jax.results.record import bounds
+from bqsim_jax.results.record import bounds, completed, scaled
+from bqsim_jax.samplers.settings import Settings
 from bqsim_jax.studies.baseline.batch import Estimate, run_qsim
 from bqsim_jax.studies.batches import batch_size, isolating
 from bqsim_jax.studies.designs import Sample
@@ -76,6 +81,7 @@ class Arranged(NamedTuple):
     extras: Extras
     model: Model
     seed: tuple[int, ...]
+    design: Design | None = None  # where the arrays alone do not say what is to be fitted
 
     @property
     def in_index(self) -> list[int]:
@@ -85,8 +91,10 @@ class Arranged(NamedTuple):
         names = [*(f"x{j + 1}" for j in self.order), "y"]
         return tuple(stray_cells(believed, [*self.data.table.T, self.data.y], names, None))
 
-    def task(self, taus: tuple[float, ...]) -> Task:
+    def task(self, taus: tuple[float, ...], settings: Settings) -> Task:
         """For the long chains or QSIM. `taus` are all the study's, which may share an index."""
+        if self.design is not None:
+            return completed(self.design, taus, self.seed, settings).tasks[taus.index(self.data.tau)]
         x, y, z, _, tau, groups = self.data
         scaling = scaling_for(self.model, x, y, z, None, self.extras)
         labels = {"notes": self.stray_cells(scaling.limits), "family": Family(taus)}
@@ -107,6 +115,24 @@ class Arranged(NamedTuple):
         return [code for code, _ in (*self.stray_cells(believed), *about_data(y, weights, tau, limits))]
 
 
+def _with_design(plan: Plan, arranged: Arranged) -> Arranged:
+    """Events, gaps, random effects and curves with options take the path of `fit`."""
+    sample, names = arranged.sample, [f"x{j + 1}" for j in range(arranged.sample.x.shape[1])]
+    options = {name: plan.extras[name] for name in ("random", "missing") if name in plan.extras}
+    if not options and sample.event is None and not split_smooth(plan.extras.get("smooth"), names)[1]:
+        return arranged
+    frame = pd.DataFrame(sample.x, columns=names)
+    if "random" in options:
+        frame["groups"] = sample.groups
+    options |= {"groups": None if "random" in options else sample.groups, "event": sample.event}
+    options |= {
+        "smooth": plan.extras.get("smooth", sample.smooth),
+        "censored": None if sample.censored is None else tuple(sample.censored),
+    }
+    design = scaled(prepare(frame, sample.y, **options), arranged.model)
+    return arranged._replace(design=design, order=list(map(names.index, design.terms)))
+
+
 def _arrange(plan: Plan, cell: Cell, replicate: int) -> Arranged:
     sample, model = plan.simulate(cell, replicate), resolve("paper") if cell.method == "QSIM" else plan.settings.model
     smooth, p = sample.smooth if model.calibrated and not plan.settings.dense else [], sample.x.shape[1]
@@ -119,7 +145,10 @@ def _arrange(plan: Plan, cell: Cell, replicate: int) -> Arranged:
         Dataset(x, y, z, np.ones(len(y)), cell.tau, groups),
         Extras(tuple(range(x.shape[1], p)), len(smooth), limits),
     )
-    return Arranged(sample, _fresh_points(plan, cell, replicate), order, data, extras, model, (plan.seed, replicate))
+    arranged = Arranged(
+        sample, _fresh_points(plan, cell, replicate), order, data, extras, model, (plan.seed, replicate)
+    )
+    return arranged if cell.method == "QSIM" else _with_design(plan, arranged)
 
 
 def _curve_measures(sample: Sample, fresh: Sample, centre: np.ndarray, covers: Callable | None) -> dict[str, float]:
@@ -128,7 +157,9 @@ def _curve_measures(sample: Sample, fresh: Sample, centre: np.ndarray, covers: C
     `covers` says at which points the band holds the true quantile.
     """
     measures = {}
-    if np.allclose(fresh.index, sample.index):  # otherwise the design draws a new truth at each call
+    if sample.event is None and np.allclose(
+        fresh.index, sample.index
+    ):  # otherwise the design draws a new truth at each call
         measures["share_below"] = np.mean(fresh.y <= centre)
     if sample.quantile is not None:
         truth = np.asarray(sample.quantile(fresh.x))
@@ -198,6 +229,8 @@ def _fresh_points(plan: Plan, cell: Cell, replicate: int) -> Sample:
     if fresh.censored is not None and fresh.quantile is not None:  # elsewhere the data cannot identify the quantile
         seen = ~at_limits(fresh.quantile(fresh.x), tuple(fresh.censored)).any(axis=0)
         fresh = fresh._replace(x=fresh.x[seen], y=fresh.y[seen]) if seen.any() else fresh
+    is_whole = ~np.isnan(fresh.x).any(axis=1)
+    fresh = fresh._replace(x=fresh.x[is_whole], y=fresh.y[is_whole])
     step = -(-len(fresh.y) // FRESH_POINTS)
     return fresh._replace(x=fresh.x[::step], y=fresh.y[::step])
 
@@ -211,7 +244,7 @@ def _outcomes(plan: Plan, cell: Cell, some: Sequence[Arranged]) -> list[Outcome]
     tasks: dict[tuple[int, ...], Task] = {}
 
     def task_of(data: Arranged) -> Task:
-        return tasks.setdefault(data.seed, data.task(plan.taus))
+        return tasks.setdefault(data.seed, data.task(plan.taus, plan.settings))
 
     def reduce(data: Arranged, fitted: Fitted | Draws | Estimate) -> Outcome:
         try:
@@ -224,7 +257,7 @@ def _outcomes(plan: Plan, cell: Cell, some: Sequence[Arranged]) -> list[Outcome]
 
     if cell.method == "QSIM":
         return list(map(reduce, some, run_qsim(list(map(task_of, some)))))
-    if all(is_pure(plan.settings, data.extras) for data in some):
+    if all(is_pure(plan.settings, data.extras) and data.design is None for data in some):
         fits = fit_all([data.case() for data in some], plan.settings, usual_rows=cell.n)
         return list(map(reduce, some, mended(fits, lambda place: task_of(some[place]))))
     by_seed = {data.seed: data for data in some}

@@ -20,8 +20,8 @@ def _fingerprint(sample: Sample) -> list[float]:
     """A few numbers that change when a generator does, whatever its name."""
     parts = [sample.x, sample.y, sample.index, sample.groups, sample.sigma]
     parts.append(None if sample.quantile is None else sample.quantile(sample.x))
-    parts += [sample.smooth or None, None if sample.censored is None else np.tanh(sample.censored)]
-    arrays = [np.nan_to_num(np.ravel(part)) for part in parts if part is not None]
+    parts += [sample.smooth or None, None if sample.censored is None else np.tanh(sample.censored), sample.event]
+    arrays = [np.nan_to_num(np.ravel(part).astype(float)) for part in parts if part is not None]
     # Positive terms cannot cancel, and unequal ones notice a change of sign or order.
     return [float(np.mean((np.abs(a) + a / 2) * np.linspace(1, 2, len(a)))) for a in arrays]
 
@@ -54,7 +54,9 @@ def study(
     *,
     method: Any = "BQSIM",
     smooth: Any = None,
+    random: str | None = None,
     censored: Any = None,
+    missing: str = "raise",
     model: Model | str = "paper",
     sampler: str = "auto",
     chains: int = 2,
@@ -70,10 +72,12 @@ def study(
     Args:
         design: A built-in design such as "example1", or a function `(rng, n, tau) -> (x, y, index)`. The tuple may go
             on with the true quantile as a function of x, cluster labels, the true ALD scale,
-            smooth terms and limits of censoring.
+            smooth terms, limits of censoring, and the events of survival times.
         n, tau, method: One value or a list of each; every combination is a cell. Methods are "BQSIM" and "QSIM".
         replicates: Data sets in each cell.
         smooth, censored: Positions of columns, and limits, as for `fit`. They replace the design's own.
+        random: As for `fit`. The columns are x1, x2 and so on, and the design's cluster labels are `groups`.
+        missing: What to do with a NaN in x, as for `fit`.
         model, sampler, chains, warmup, draws: As for `fit`.
         seed: With a replicate's number, it fixes that replicate's data and draws.
         out: A folder in which batches are saved as they finish. The same call resumes from it.
@@ -81,7 +85,13 @@ def study(
         progress: Show a progress bar.
     """
     sampling = study_settings(model, sampler, chains, warmup, draws)
-    plan = make_plan(design, n, tau, method, replicates, seed, sampling, smooth=smooth, censored=censored)
+    extras = {
+        "smooth": smooth,
+        "censored": censored,
+        "random": random,
+        "missing": None if missing == "raise" else missing,
+    }
+    plan = make_plan(design, n, tau, method, replicates, seed, sampling, **extras)
     assignments, fingerprint = _try_cells(plan)
     check_client(client)
     settings, records = plain(plan.description()), {}

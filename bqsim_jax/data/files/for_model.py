@@ -2,9 +2,11 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 
 import pandas as pd
 
+from bqsim_jax.data.design import Design
 from bqsim_jax.data.encoder import Encoder
 from bqsim_jax.data.files.options import Options
 from bqsim_jax.data.files.table import open_table
@@ -57,6 +59,10 @@ def read_training(
         numbers={*recipe.outcome.columns, *in_sums, *numbers, *([clean_name(weights)] if weights else [])},
         factors={name: () for factor in recipe.factors for name in factor.text_columns},
         labels={*extras, *recipe.grouping} - used - {clean_name(event)},
+        codes={
+            clean_name(event),
+            *(name for f in recipe.event.factors for name in f.sources if name not in f.text_columns),
+        },
     )
     # A column that the formula takes out again with a minus sign must exist, but is not read.
     return frame.reindex(columns=[name for name in dict.fromkeys(empty) if name in frame or name in wanted])
@@ -70,3 +76,9 @@ def read_new(
     levels, labels = encoder.levels, encoder.grouping_only
     numbers = [name for name in encoder.columns if name not in (*levels, *labels)]
     return open_table(path, wanted, options).read(wanted, numbers=numbers, factors=levels, labels=[*keep, *labels])
+
+
+def read_calibration(path: str | os.PathLike[str], design: Design, options: Options) -> pd.DataFrame:
+    """Rows to predict, with the columns of the response as well."""
+    outcome = [name for factor in design.encoder.outcome.factors for name in factor.sources] or [design.response]
+    return read_new(path, replace(design.encoder, columns=(*design.encoder.columns, *outcome)), options)

@@ -53,15 +53,16 @@ class Parquet:
             table = file.read(stored)
         if not len(table):
             raise InputError(f"{self.path.name} has columns but no rows.")
-        rows = pd.RangeIndex(1, len(table) + 1)
-        return [self._column(name, table[source], rows) for name, source in zip(names, stored, strict=True)]
+        return [typed_column(name, table[source], self._options) for name, source in zip(names, stored, strict=True)]
 
-    def _column(self, name: str, column: pa.ChunkedArray, rows: pd.Index) -> Cells | pd.Series:
-        if column.type in TEXT_TYPES:
-            text = column.cast(pa.large_string()).combine_chunks()
-            return Cells(name, text, np.full(len(rows), np.nan), rows, self._options)
-        if pa.types.is_nested(column.type):
-            raise InputError(f"Column {name!r} holds {column.type}, not one value a row. Flatten it, or leave it out.")
-        series = column.to_pandas().set_axis(rows).rename(name)
-        codes = parse_numbers(pd.Series(self._options.na or (), dtype=object))
-        return series.mask(series.isin(codes)) if len(codes) else series
+
+def typed_column(name: str, column: pa.ChunkedArray, options: Options) -> Cells | pd.Series:
+    """Text as cells, and anything else in its own type."""
+    rows = pd.RangeIndex(1, len(column) + 1)
+    if column.type in TEXT_TYPES:
+        return Cells(name, column.cast(pa.large_string()).combine_chunks(), np.full(len(rows), np.nan), rows, options)
+    if pa.types.is_nested(column.type):
+        raise InputError(f"Column {name!r} holds {column.type}, not one value a row. Flatten it, or leave it out.")
+    series = column.to_pandas().set_axis(rows).rename(name)
+    codes = parse_numbers(pd.Series(options.na or (), dtype=object))
+    return series.mask(series.isin(codes)) if len(codes) else series

@@ -22,6 +22,8 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+# A file is binary if more than this share of its bytes are these. NULs alone may be damage to a text.
+CONTROL_BYTES, CONTROL_SHARE = re.compile(rb"[\x01-\x08\x0e-\x1f]"), 0.002
 # UTF-8's accented Latin letters and punctuation, which read as nonsense in a Western code page.
 UTF8_TEXT = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\x88][\x80-\xbf]")
 # One quoted cell, as far as its closing quote, and any padding before the separator.
@@ -47,6 +49,18 @@ def _undecodable(path: Path, encoding: str) -> str | None:
     return None
 
 
+def _refuse_nul(path: Path, encoding: str) -> None:
+    line = 1
+    for text in codecs.iterdecode(_blocks(path), encoding, "replace"):
+        before, nul, _ = text.partition("\0")
+        line += before.count("\n") or before.count("\r")
+        if nul:
+            raise InputError(
+                f"Row {line} of {path.name} holds a NUL character, a sign of a damaged file. Remove it, or export the "
+                "table again."
+            )
+
+
 def _marked_encoding(start: bytes) -> str | None:
     for mark, encoding in MARKS:
         if start.startswith(mark):
@@ -66,9 +80,11 @@ def with_encoding(path: Path, wanted: Sequence[str], options: Options) -> Option
         "".encode(stated or "utf-8")
     except LookupError as error:
         raise InputError(f"Unknown encoding {stated!r}. Use a name such as utf-8, cp1252 or shift_jis.") from error
-    if stated is None and b"\0" in start:
+    if stated is None and b"\0" in start and len(CONTROL_BYTES.findall(start)) > CONTROL_SHARE * len(start):
         raise InputError(f"{path.name} is not text. Save it as CSV, TSV, .xlsx or Parquet.")
     fault = _undecodable(path, stated or "utf-8")
+    if not (stated and fault):
+        _refuse_nul(path, stated or "latin-1")
     if fault is None:
         return replace(options, encoding=stated or "utf-8")
     lines = b"\n".join(

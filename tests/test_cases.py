@@ -112,7 +112,7 @@ def test_a_quantile_on_the_floor_is_exactly_there(fit):
 def test_drifting_rows_get_a_warning_whose_cure_works(fit):
     frame = case("drifting_rows")
     alone, in_blocks = fit(frame), fit(frame, groups=np.arange(len(frame)) // 25)
-    assert "groups=np.arange(n) // 25" in " ".join(alone.warnings) and "neighbours FAIL" in repr(alone)
+    assert "groups=np.arange(n) // 25" in " ".join(alone.warnings) and "neighbouring rows are alike" in repr(alone)
     assert "neighbours" not in codes(in_blocks)
     assert held(in_blocks, frame).mean() > 0.85
 

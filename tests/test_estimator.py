@@ -39,7 +39,8 @@ def test_it_is_the_fit_of_the_function(fitted, X, trial, trial_fit):
     expected = trial_fit.predict_interval(trial, sort=False).query("tau == 0.9")
     np.testing.assert_allclose(fitted.predict(X), expected["estimate"])
     np.testing.assert_allclose(fitted.predict_interval(X), expected[["lower", "upper"]])
-    np.testing.assert_allclose(fitted.coef_, [*trial_fit.index_interval().query("tau == 0.9")["estimate"], 0, 0])
+    np.testing.assert_allclose(fitted.index_, [*trial_fit.index_interval().query("tau == 0.9")["estimate"], 0, 0])
+    np.testing.assert_array_equal(fitted.coef_[:3], fitted.index_[:3])
     assert fitted.score(X, trial["score"]) == pytest.approx(
         d2_pinball_score(trial["score"], expected["estimate"], alpha=0.9)
     )

@@ -36,6 +36,10 @@ def test_a_kernel_runs_in_blackjaxs_loop(name):
     assert np.mean(info["acceptance_rate"]) > 0.1
     assert np.mean(info.get("kernel_error", 0)) < 1e-3
     assert np.isfinite(jax.jit(bq.log_density)(last.position, TASK.x, TASK.y, 0.5))
+    for again in (last.position, {"beta": last.position["beta"], "sigma": 0.3}):
+        state = kernel.init(again)
+        for part, value in again.items():
+            np.testing.assert_allclose(state.position[part], value, rtol=1e-6, atol=1e-6)
     for start in (np.zeros(3), np.ones(2), np.full(3, np.nan)):
         with pytest.raises(bq.InputError, match="starting beta"):
             kernel.init(start)

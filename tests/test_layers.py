@@ -9,6 +9,7 @@ PACKAGE = Path(__file__).parents[1] / "bqsim_jax"
 LAYERS = ["version", "errors", "numerics", "data", "runtime", "datasets", "model", "priors", "approximate", "calibrate"]
 LAYERS += [
     "samplers",
+    "impute",
     "fitting",
     "interop",
     "results",

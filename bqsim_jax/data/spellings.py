@@ -17,7 +17,7 @@ ADVICE = {
     r"\binteraction\(": "Write a * b.",
     r"\braw *=": "Write poly(x, 2), or x + I(x^2) for raw powers.",
     r"\b(Boundary\.)?knots *=|\b(bs|ns)\([^()]*(degree|intercept) *=": "Write bs(x, df=5) or ns(x, df=4).",
-    r"\b(qss|lo|rcs|pspline)\(|\bs\([^()]*\w+ *=": "Write s(x), which needs no option but by= and period=.",
+    r"\b(qss|lo|rcs|pspline)\(|\bs\([^()]*\w+ *=": "Write s(x), which learns its own smoothness.",
     r"\b(te|ti|t2)\(|\bs\([^()=]*,": 'Write s(a) + s(b) + a:b, or use model="flexible".',
     r"\blog\([^()]*,": "Write log2(x), log10(x) or I(log(x) / log(3)).",
     r"\bscale\([^()]*,": "Write scale(x) or center(x).",
@@ -33,7 +33,7 @@ ADVICE = {
     r"\([^()]*[<>=][^()]*\|": "Write I((a > 0) + (b > 0) > 0).",
     r"!(?!=)": 'Write the opposite comparison, as in I(x <= 0), I(g != "a") or I(1 - flag).',
     r"\b(TRUE|FALSE)\b": "Write 1 or 0, or the name of a column of truth values alone.",
-    r"(?<!\.)\bpi\b": "Write np.pi.",
+    r"(?<!\.)\bpi\b": "Write np.pi, or 3.14159265.",
     r"\d+L\b": "Write the number without L.",
 }
 

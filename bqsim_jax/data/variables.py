@@ -6,6 +6,7 @@ Most variables can be read off the design's columns. The others, such as x in lo
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -135,8 +136,12 @@ class Variables:
     def levels(self, name: str, values: np.ndarray) -> list:
         """The distinct values, in the order of any factor that is made of them."""
         distinct = sorted(set(values[pd.notna(values)].tolist()))
-        order = next((each.levels for each in self.factors(name) if each.kind == "levels" and each.is_column), None)
-        return sorted(distinct, key=lambda value: order.index(level_name(value))) if order else distinct
+        orders = [each.levels for each in self.factors(name) if each.kind == "levels" and each.is_column]
+        orders += [
+            tuple(key[term.by.index(name)] for key in term.levels) for term in self.encoder.random if name in term.by
+        ]
+        places = {level: place for place, level in enumerate(dict.fromkeys(chain(*orders)))}
+        return sorted(distinct, key=lambda value: places.get(level_name(value), len(places)))
 
     def jumps(self, name: str, values: np.ndarray) -> bool:
         """Whether a term steps as this number runs over its values, so that it has no derivative."""

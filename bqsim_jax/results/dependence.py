@@ -1,6 +1,7 @@
 """Partial dependence: the quantile as one variable or term runs over its range, averaged over the fitted rows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -52,6 +53,8 @@ def _grid(record: Record, name: str) -> tuple[dict[str, Sequence], list[Change]]
 
 def _curve(record: Record, draws: Draws, name: str, level: float) -> pd.DataFrame:
     (columns, changes), whole = _grid(record, name), Population.of(fitted_rows(record), record.weights)
+    if not record.design.offset_scale.transform:  # the response is then named as y - offset
+        record = replace(record, design=replace(record.design, offset=None))
     values = mean_quantiles_after(record, draws, whole, changes, -(-draws.count // CURVE_DRAWS), CURVE_ROWS)
     fitted, (rows, weights) = FittedRange.of(record, draws), whole.sample(record, draws, CURVE_ROWS)
     share = [fitted.excludes(record, change(rows)) @ weights for change in changes]

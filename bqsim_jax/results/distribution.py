@@ -84,6 +84,7 @@ class Ties(NamedTuple):
     values: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    are_counts: bool  # whether the responses are whole numbers, and most are tied
 
     @classmethod
     def of(cls, record: Record) -> "Ties":
@@ -91,7 +92,10 @@ class Ties(NamedTuple):
         y = design.offset_scale.added(design.y, fitted_rows(record).offset)
         y = y[record.is_observed] if design.offset is None else np.round(y[record.is_observed], 9)
         values, half_widths = tied_values(y, scale.forward, design.scaling.y_sd)
-        return cls(values, *(scale.inverse(scale.forward(values) + side * half_widths) for side in (-1, 1)))
+        lower, upper = (scale.inverse(scale.forward(values) + side * half_widths) for side in (-1, 1))
+        is_next = lower[1:] - upper[:-1] < (upper - lower)[1:]  # a curved scale leaves a sliver between neighbours
+        lower[1:] = np.where(is_next, upper[:-1], lower[1:])
+        return cls(values, lower, upper, bool((y == np.round(y)).all() and np.isin(y, values).mean() > 0.5))
 
     def _holding(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The stretch that each value may lie in, and whether it does."""
@@ -112,7 +116,7 @@ class Ties(NamedTuple):
         if not len(self.values):
             return y
         place, is_held = self._holding(y)
-        return np.where(is_held, self.values[place], y)
+        return np.where(is_held, self.values[place], np.round(y) if self.are_counts else y)
 
 
 def responses(y: Any, new: Any, rows: Rows) -> np.ndarray:

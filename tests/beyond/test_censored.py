@@ -40,7 +40,7 @@ def test_a_skewed_top_coded_response_is_fitted_on_the_log_scale_with_limits_in_i
     limits = np.where(rows["limit"] < -1, 5.0, np.inf)
     fit = quiet_fit(rows[["a", "b"]], np.exp(2 * rows["one"]), censored=(-1, limits), **QUICK)
     assert "log scale" in repr(fit)
-    assert np.std(np.log(fit.predict()[0.5]) / 2 - rows["link"]) < 0.08
+    assert np.sqrt(np.mean((np.log(fit.predict()[0.5]) / 2 - rows["link"]) ** 2)) < 0.08
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,11 @@ def test_the_report_and_plots_have_a_panel_for_each_term(name, tmp_path):
     fit, record = fitted(name), fitted(name)._record
     fit.report(tmp_path / "report.html")
     assert ("smooth term&#39;s curve" in (tmp_path / "report.html").read_text("utf-8")) == bool(record.curved)
-    figures = {kind: fit.plot(kind) for kind in KINDS if kind != "trace" and (kind != "smooths" or record.curved)}
+    figures = {
+        kind: fit.plot(kind)
+        for kind in KINDS
+        if kind not in ("trace", "group_effects") and (kind != "smooths" or record.curved)
+    }
     assert len(figures["link"].axes) == sum(len(each.draws) for each in record.components)
     assert not record.curved or len(figures["smooths"].axes) == len(record.curved)
 
@@ -67,7 +71,7 @@ def test_the_estimator_and_fit_many_take_the_options():
     curved = bq.SingleIndexQuantileRegressor(**roles, **quick).fit(X, rows["curved"])
     assert curved.score(X, rows["curved"]) > 0.7
     many = bq.fit_many([X], [rows["curved"]], **roles, **quick, progress=False)
-    np.testing.assert_allclose([*many["estimate"], 0, 0], curved.coef_, atol=0.02)
+    np.testing.assert_allclose([*many["estimate"], 0, 0], curved.index_, atol=0.02)
     many = bq.fit_many("two ~ a + b + c + d", [rows], model="flexible", **quick, progress=False)
     assert many["component"].tolist() == [0] * 4 + [1] * 4
 

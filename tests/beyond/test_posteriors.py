@@ -54,9 +54,9 @@ def test_nuts_agrees_with_the_sampler(case, tmp_path):
     ],
 )
 def test_intervals_cover(design, options):
-    """Each mean over 25 data sets is within three of its Monte Carlo errors of 0.95, or above."""
+    """Right intervals give each mean a Monte Carlo error of about 0.025. Wrong ones must not widen their own bound."""
     study = bq.study(design, 500, [0.5, 0.9], 25, model=bq.Model(**options), sampler="variational", progress=False)
     rows = study.replicates().assign(index=lambda rows: rows["true"].between(rows["lower"], rows["upper"]))
     each = rows.groupby("replicate")[["index", "band_coverage"]].mean()
-    assert (each.mean() > 0.95 - 3 * each.sem()).all(), each.mean()
+    assert (each.mean() > 0.95 - 3 * each.sem().clip(upper=0.025)).all(), each.mean()
     assert (rows["half_width"] < 0.1).all()

@@ -17,16 +17,8 @@ def test_ninety_nine_curves_have_one_index_follow_the_truth_and_never_cross():
     assert (fit.posterior["index"].std("tau") < 1e-12).all()
     far = 3 * fit._record.standardise(data.x[:20])
     assert np.diff([draws.quantile(far) for draws in fit._record.ascending().draws], axis=0).min() >= 0
-    assert np.std(quiet_fit(data.x, data.y, 0.9, **SHARED).predict()[0.9] - data.quantile(data.x)) < 0.1
-    assert (
-        np.std(
-            fit._record.design.scaling.restore_y(
-                fit._record.at(0.9).draws[0].quantile(fit._record.standardise(data.x)).mean(0)
-            )
-            - data.quantile(data.x)
-        )
-        < 0.1
-    )
+    for each in (fit, quiet_fit(data.x, data.y, 0.9, **SHARED)):
+        assert np.sqrt(np.mean((each.predict()[0.9] - data.quantile(data.x)) ** 2)) < 0.1
     assert "of the 99 taus" in repr(fit)
 
 

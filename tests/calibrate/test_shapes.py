@@ -126,8 +126,8 @@ def test_a_second_index_fails_the_check_and_the_named_cure_passes_it(tmp_path):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(500, 4)), columns=["a", "b", "age", "noise"])
     frame["y"] = np.tanh(frame["a"] + frame["b"]) + np.cos(1.5 * frame["age"]) / 2 + 0.2 * frame["noise"]
     fit = quiet_fit("y ~ a + b + age", frame, **QUICK)
-    assert "shares below FAIL" in repr(fit) and 'model="flexible"' in " ".join(fit.warnings)
-    assert "shares below pass" in repr(quiet_fit("y ~ a + b + age", frame, model="flexible", **QUICK))
+    assert "the curve does not fit" in repr(fit) and 'model="flexible"' in " ".join(fit.warnings)
+    assert "does not fit" not in repr(quiet_fit("y ~ a + b + age", frame, model="flexible", **QUICK))
     fit.report(tmp_path / "report.html")
     assert "worst share" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
@@ -149,5 +149,5 @@ def test_the_sampler_agrees_with_nuts_on_a_rough_warped_link():
 def test_intervals_cover(name):
     fits = pd.DataFrame(measure(name, 300, 0.75, (1, k), **QUICK) for k in range(40))
     for column in ("coverage", "band_coverage"):
-        assert fits[column].mean() > 0.94 - 3 * fits[column].sem()
+        assert fits[column].mean() > 0.94 - 3 * min(fits[column].sem(), 0.025)
     assert fits["loss"].median() < 1.12

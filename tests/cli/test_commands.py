@@ -33,7 +33,15 @@ def test_a_messy_file_gives_the_fit_of_the_clean_frame(folder, trial, trial_fit,
     assert main(arguments) == 2
     assert "--overwrite" in capsys.readouterr().err and (folder / "results/summary.csv").read_text() == "old"
     assert main([*arguments, "--overwrite"]) == 0
-    assert sorted(os.listdir("results")) == ["fit.nc", "report.html", "summary.csv"]
+    assert sorted(os.listdir("results")) == [
+        "fit.nc",
+        "report.html",
+        "slopes.csv",
+        "summary.csv",
+        "table.html",
+        "table.tex",
+    ]
+    np.testing.assert_allclose(pd.read_csv("results/slopes.csv")["estimate"], trial_fit.slopes()["estimate"])
     np.testing.assert_allclose(pd.read_csv("results/summary.csv")["estimate"], trial_fit.summary()["estimate"])
     np.testing.assert_allclose(bq.load("results/fit.nc").predict(trial), trial_fit.predict(trial))
     assert "log(noise)" in capsys.readouterr().out
@@ -75,7 +83,7 @@ def test_predict(folder, trial, trial_fit, capsys):
         (["fit", ".", FORMULA], "not a file"),
         (["fit", "data.csv", "score ~ dosis"], "Did you mean 'dose'"),
         (["fit", "data.csv", "score"], 'one "~"'),
-        (["fit", "data.csv", "score ~ dose + (1 | site)"], "pass --groups"),
+        (["fit", "data.csv", "score ~ dose + cluster(site)"], "pass --groups"),
         (["fit", "gaps.csv", FORMULA], "(row 4). Fill those NaN cells, or pass --missing drop"),
         (["fit", "data.csv", FORMULA, "--tau", "90"], "between 0 and 1"),
         (["fit", "data.csv", FORMULA, "--prior", "flat"], "Unknown prior"),
@@ -122,3 +130,24 @@ def test_ctrl_c_ends_a_fit_cleanly():
             process.kill()
     assert process.returncode == 130 and "interrupted" in error and "Traceback" not in error
     assert os.listdir() == ["data.csv"]
+
+
+def test_survival_in_groups_with_gaps_from_a_file_and_ranges_for_new_rows(trial):
+    rows = trial.assign(ward=[f"w{k % 10}" for k in range(150)], died=np.arange(150) % 5 > 0)
+    rows.assign(dose=rows["dose"].mask(np.arange(150) < 9)).to_csv("wards.csv")
+    quick = ["--sampler", "variational", "--chains", "1", "--draws", "100", "--quiet"]
+    assert (
+        main(["fit", "wards.csv", "Surv(score, died) ~ dose + rate + (1 | ward)", "--missing", "impute", *quick]) == 0
+    )
+    assert list(pd.read_csv("results/group_effects.csv")["level"]) == [f"w{k}" for k in range(10)]
+    assert main(["predict", "results", "wards.csv", "--out", "wards_out.csv"]) == 0
+    assert pd.read_csv("wards_out.csv")["estimate"].notna().all()
+
+    assert main(["fit", "data.csv", "log(score) ~ dose + rate", "--out", "plain", *quick]) == 0
+    assert (
+        main(["predict", "plain", "data.csv", "--range", "0.8", "--calibration", "data.csv", "--out", "out.csv"]) == 0
+    )
+    bounds = pd.read_csv("out.csv")
+    assert (
+        np.log(trial["score"]).reset_index(drop=True).between(bounds["range_lower"], bounds["range_upper"]).sum() == 121
+    )

@@ -117,8 +117,8 @@ def test_duplicates_are_found_when_p_exceeds_n():
 )
 def test_awkward_but_usable_predictors_are_kept_exactly_and_standardise(frame, make):
     x, y = make(frame[ABC].to_numpy()), (frame.y > 1.8).astype(int).to_numpy()
-    design = prepare(x, y)
-    np.testing.assert_array_equal(design.x, np.asarray(x, float).reshape(60, -1), strict=True)
+    design, typed = prepare(x, y), np.asarray(x.astype(str) if getattr(x, "dtype", 0) == np.float32 else x, float)
+    np.testing.assert_array_equal(design.x, typed.reshape(60, -1), strict=True)
     standard = design.scaling.standardise_x(design.x)
     np.testing.assert_allclose(standard.mean(axis=0), 0, atol=1e-5)
     np.testing.assert_allclose(standard.std(axis=0, ddof=1), 1)
@@ -200,7 +200,7 @@ def test_a_large_array_is_copied_about_once():
 
 def test_arrays_and_frames_need_no_heavy_import():
     code = (
-        "import sys, numpy as np, pandas as pd; from bqsim_jax.data.design import prepare;"
+        "import sys, numpy as np, pandas as pd; from bqsim_jax.data.prepare import prepare;"
         "x = np.random.default_rng(0).normal(size=(20, 3)); prepare(pd.DataFrame(x), x[:, 0] ** 2, linear=['2']);"
         "print(sorted({'jax', 'scipy', 'formulaic'} & set(sys.modules)))"
     )

@@ -94,7 +94,7 @@ def test_levels_follow_a_categorical_and_numbers_sort_by_size(frame):
         ("y ~ y + a", "also among"),
         ("region ~ a", "'region' has text"),
         ("y ~ a | region", "groups="),
-        ("y ~ a + (1 | region)", "groups="),
+        ("y ~ a + 1 | region", "groups="),
         ("y ~ a + Region", "No column 'Region'.*Did you mean 'region'"),
         ("y ~ . - d", "No column 'd'"),
         ("y ~ log(a - 1.5)", r"log\(a - 1.5\) is infinite or undefined in rows 100"),

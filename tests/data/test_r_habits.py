@@ -79,7 +79,7 @@ def test_an_offset_has_the_coefficient_one(tmp_path):
         ("s(b, k = 5)", "s(x)"),
         ("te(b, z)", "flexible"),
         ("log(b, 2)", "log2"),
-        ("(1 | g)", "groups="),
+        ("cluster(g)", "groups="),
         ("I(k %% 4)", "x % 7"),
         ("I(b > 2 & z > 2)", "(a > 0) * (b > 0)"),
         ("I(b > 2 | z > 2)", "(a > 0) + (b > 0)"),

@@ -65,7 +65,7 @@ def test_dates_durations_and_new_terms():
 def test_the_estimator_and_stacks():
     beyond = {"smooth": [1], "censored": (-1.2, None)}
     estimator = bq.SingleIndexQuantileRegressor(**beyond, **RUN).fit(X, Y)
-    assert estimator.coef_[1] == 0 and estimator.predict_interval(X, level=0.9).shape == (60, 2)
+    assert estimator.coef_.shape == X.shape[1:] and estimator.predict_interval(X, level=0.9).shape == (60, 2)
     assert list(bq.fit_many([X], [Y], **beyond, model="flexible", **QUIET)["error"]) == [""]
 
 

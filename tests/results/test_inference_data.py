@@ -1,4 +1,5 @@
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy.stats import laplace_asymmetric
@@ -6,6 +7,11 @@ from scipy.stats import laplace_asymmetric
 import bqsim_jax as bq
 from bqsim_jax.results import inference_data
 from bqsim_jax.results.predict import quantile_draws
+from bqsim_jax.results.rows import fitted_rows
+from tests.conftest import quiet_fit
+
+IS_OLD = az.__version__.startswith("0.")
+ELPD = "elpd_loo" if IS_OLD else "elpd"
 
 
 def test_arviz_gets_every_group_and_agrees_on_diagnostics(trial_fit, trial):
@@ -27,7 +33,7 @@ def test_log_likelihood_is_the_laplace_density_in_the_users_units(trial_fit, clu
     for fit, tau in ((trial_fit, 0.9), (clustered_fit, 0.5)):
         data, record = fit.to_arviz(tau), fit._record.at(tau)
         scale = data.posterior["sigma"].to_numpy().reshape(-1, 1) / record.weights / np.sqrt(tau * (1 - tau))
-        location = quantile_draws(record, record.draws[0], record.columns)
+        location = quantile_draws(record, record.draws[0], fitted_rows(record))
         expected = laplace_asymmetric.logpdf(trial["score"], np.sqrt(tau / (1 - tau)), location, scale)
         np.testing.assert_allclose(data.log_likelihood["y"].to_numpy().reshape(-1, 150), expected, rtol=1e-9)
 
@@ -52,3 +58,40 @@ def test_a_large_log_likelihood_is_built_only_when_asked(clustered_fit, monkeypa
 def test_a_tau_that_was_not_fitted_is_refused(trial_fit, tau):
     with pytest.raises(bq.InputError, match=r"0\.9, 0\.1, 0\.5"):
         trial_fit.to_arviz(tau)
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_loo_asks_which_tau_is_meant_and_never_counts_taus_as_rows(trial_fit):
+    data = trial_fit.to_arviz()
+    with pytest.raises(TypeError, match="several log likelihood arrays"):
+        az.loo(data)
+    named, alone = az.loo(data, var_name="y_0.1", pointwise=True), az.loo(trial_fit.to_arviz(0.1), pointwise=True)
+    assert named.pareto_k.size == 150
+    assert getattr(named, ELPD) == pytest.approx(getattr(alone, ELPD), abs=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_loo_pit_is_near_uniform(trial_fit):
+    data = trial_fit.to_arviz(0.5)
+    values = az.loo_pit(data, y="y") if IS_OLD else az.loo_pit(data)["y"]
+    assert np.size(values) == 150 and abs(np.mean(values) - 0.5) < 0.05
+
+
+@pytest.mark.parametrize("tau", [None, 0.5])
+def test_plots_mark_divergences(trial_fit, altered, tau):
+    diverging = np.zeros_like(trial_fit._record.draws[0].stats["diverging"])
+    diverging[0, :3] = True
+    data = altered(trial_fit, stats={"diverging": diverging}).to_arviz(tau, log_likelihood=False)
+    assert data.sample_stats["diverging"].sum() == 3 and "tau" in data.sample_stats["diverging_by_tau"].dims
+    marked = {"divergences": True} if IS_OLD else {"visuals": {"divergence": True}}
+    assert az.plot_pair(data, var_names=["gamma", "lam"], coords={"tau": [0.5]}, **marked) is not None
+    assert az.plot_trace(data, var_names=["gamma"]) is not None
+    plt.close("all")
+
+
+def test_a_computed_response_is_warned_of_and_a_scale_is_in_the_columns_own_units(trial):
+    quick = {"sampler": "variational", "chains": 1, "draws": 100, "linear": "site"}
+    with pytest.warns(bq.FitWarning, match=r"density of log\(score\)"):
+        of_log = quiet_fit("log(score) ~ u", trial, **quick).to_arviz().log_likelihood["y"]
+    of_score = quiet_fit("score ~ u", trial, model=bq.Model(transform="log"), **quick).to_arviz().log_likelihood["y"]
+    assert float(of_log.mean() - of_score.mean()) == pytest.approx(np.log(trial["score"]).mean(), abs=0.05)

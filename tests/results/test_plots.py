@@ -18,7 +18,7 @@ def words(figure):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("kind", [kind for kind in kinds.KINDS if kind != "smooths"])  # this fit has none
+@pytest.mark.parametrize("kind", [kind for kind in kinds.KINDS if kind not in ("smooths", "group_effects")])
 def test_every_plot_draws_names_as_text_and_shows_doubt(two_mode_fit, altered, kind):
     before = dict(mpl.rcParams.items())
     fit = altered(two_mode_fit, {"predictors": (DOLLARS, "_b", "c" * 500), "response": DOLLARS})

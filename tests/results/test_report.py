@@ -26,7 +26,7 @@ def test_the_page_is_self_contained_ordered_and_keeps_names_as_text(two_mode_fit
     altered(two_mode_fit, names).report(tmp_path / "report.html")
     page = Page(tmp_path / "report.html")
     sections = [attributes["id"] for tag, attributes in page.tags if tag == "h2"]
-    assert sections == ["warnings", "findings", "index", "links", "effects", "diagnostics"]
+    assert sections == ["warnings", "findings", "effects", "index", "links", "diagnostics"]
     assert not {"script", "link", "iframe", "a"} & {tag for tag, _ in page.tags}
     sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
     assert len(sources) == 7
@@ -42,7 +42,7 @@ def test_the_findings_are_read_off_the_tables(trial_fit, tmp_path):
     text = Page(tmp_path / "report.html").text
     dose = trial_fit.effects().query("tau == 0.5 and term == 'dose'").iloc[0]
     assert f"one more unit of dose goes with a change of +{number(dose['estimate'])}" in text
-    assert "What matters in the index, largest first: dose, rate" in text
+    assert "No clear average effect either way: noise." in text
     assert text.index("The 10% quantile") < text.index("The median") < text.index("The 90% quantile")
     assert trial_fit.importance().attrs["rule"] in text
 

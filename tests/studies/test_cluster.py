@@ -1,6 +1,7 @@
 import os
 import signal
 import socket
+import warnings
 
 import pandas as pd
 import pytest
@@ -47,3 +48,14 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
         deaf.bind(("127.0.0.1", 0))  # ours, and not listening
         with pytest.raises(bq.InputError, match="No Dask scheduler answers"):
             bq.study("example1", client=f"tcp://127.0.0.1:{deaf.getsockname()[1]}", progress=False)
+
+
+def test_a_cluster_with_no_workers_says_so_and_one_with_other_versions_is_refused(small, monkeypatch):
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
+    in_process = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.Client(n_workers=0, **in_process) as client, warnings.catch_warnings():
+        warnings.simplefilter("error", bq.FitWarning)
+        with pytest.raises(bq.FitWarning, match="no workers"):
+            bq.study("example1", method="QSIM", client=client, **small)
+    with pytest.raises(bq.InputError, match=r"worker has jax .* has 0\.1,"):
+        cluster._on_worker(None, None, cluster._versions() | {"jax": "0.1"})

@@ -104,7 +104,7 @@ def centiles(record: Record, level: float, x: Any = None, by: Any = None) -> Fig
     x, groups = choices[0] if x is None else x, _groups(record, by)
     down, across = grid_shape(len(groups), 3)
     response = text(
-        record.design.encoder.outcome.names[0] if record.design.encoder.outcome.names else record.design.response
+        record.design.response.removesuffix("".join(f" - {name}" for name in record.design.encoder.offset.names))
     )
     figure = canvas(max(7.5, 4.6 * across), 4.2 * down + 0.8, f"Centiles of {response} by {text(x)}")
     panels: list[tuple[Axes, np.ndarray]] = []

@@ -110,7 +110,7 @@ def _with_first_fill(frame: pd.DataFrame, names: Sequence[str]) -> tuple[pd.Data
 def _filled_note(gaps: dict[str, np.ndarray]) -> list[str]:
     if not gaps:
         return []
-    cells, rows = sum(mask.sum() for mask in gaps.values()), np.any(list(gaps.values()), axis=0).sum()
+    cells, rows = sum(mask.sum() for mask in gaps.values()), int(np.any(list(gaps.values()), axis=0).sum())
     causes = listing((f"{mask.sum():,} in {name!r}" for name, mask in gaps.items()), quote=False)
     return [
         f"Filled {counted(cells, 'missing cell')} in {counted(rows, 'row')} by imputation ({causes}). The intervals "

@@ -50,7 +50,7 @@ class Recipe(NamedTuple):
 
     outcome: Terms  # of a formula
     event: Terms
-    index: Terms
+    predictors: Terms  # of the index
     linear: Terms
     curves: Terms  # those with no option
     variants: list[CurveTerm]
@@ -65,7 +65,7 @@ class Recipe(NamedTuple):
     @property
     def factors(self) -> tuple[Factor, ...]:
         """On the right of the formula."""
-        sides = self.index, self.linear, self.all_curves, self.offsets, *(term.slopes for term in self.random)
+        sides = self.predictors, self.linear, self.all_curves, self.offsets, *(term.slopes for term in self.random)
         return tuple(factor for side in sides for factor in side.factors)
 
     @property
@@ -80,15 +80,15 @@ class Recipe(NamedTuple):
 
     def _with_index(self, frame: pd.DataFrame) -> "Recipe":
         """If all its terms are curves, the first gives the index its one predictor: that link is a curve of it."""
-        if self.index.columns:
+        if self.predictors.columns:
             return self
         if self.curves.factors:
             first, *others = self.curves.factors
-            return self._replace(index=Terms.of_curves([first]), curves=Terms.of_curves(others))
+            return self._replace(predictors=Terms.of_curves([first]), curves=Terms.of_curves(others))
         first_variant = self.variants[0]
         if period := first_variant.period_in(frame):  # the link must be a cycle too
-            return self._replace(index=Terms.parse(f"cos({2 * np.pi / period!r} * ({first_variant.text}))", frame))
-        return self._replace(index=Terms.of_curves([first_variant.x]))
+            return self._replace(predictors=Terms.parse(f"cos({2 * np.pi / period!r} * ({first_variant.text}))", frame))
+        return self._replace(predictors=Terms.of_curves([first_variant.x]))
 
     def learn(self, frame: pd.DataFrame, columns: tuple[str, ...], named: bool) -> tuple[Encoder, list[str]]:
         """The encoder that these rows fix, and any notes on it."""
@@ -97,7 +97,7 @@ class Recipe(NamedTuple):
         varied = {variant.term for variant in variants}
         variants += [Variant(factor.label) for factor in recipe.curves.factors if factor.label in varied]
         encoder = Encoder(
-            recipe.index.learn(frame),
+            recipe.predictors.learn(frame),
             recipe.linear.learn(frame),
             columns,
             named,
@@ -137,11 +137,11 @@ def read_recipe(
     taken = {*taken, *linear.columns, *recipe.all_curves.columns, *event.columns, *recipe.grouping, *by_columns}
     free = [name for name in own if name not in taken]
     if formula is None:
-        recipe = recipe._replace(index=Terms.of_curves(map(Factor.column, free)))
+        recipe = recipe._replace(predictors=Terms.of_curves(map(Factor.column, free)))
     else:
         outcome, index, curves, offsets = split_formula(special.formula, frame, free)
         curves = Terms.of_curves(curves.factors + recipe.curves.factors)
-        recipe = recipe._replace(outcome=outcome, index=index, curves=curves, offsets=offsets)
-    if not (recipe.index.columns or recipe.curves.factors or variants):
+        recipe = recipe._replace(outcome=outcome, predictors=index, curves=curves, offsets=offsets)
+    if not (recipe.predictors.columns or recipe.curves.factors or variants):
         raise InputError("The index has no predictors. Give it at least one column that is not a linear term.")
-    return recipe._replace(linear=_with_main_effects(linear, recipe.index, variants))
+    return recipe._replace(linear=_with_main_effects(linear, recipe.predictors, variants))

@@ -74,7 +74,8 @@ def run(rng: np.random.Generator, model: WorkingModel, state: State, most_sweeps
     rows = subsample(len(model.y), WATCHED_ROWS)
     features, state = state.features[rows], advance(rng, model, state, WARMUP)
     imputations: list[Imputation] = []
-    curves, covariances, thin = [], [], 1
+    curves: list[np.ndarray] = []
+    covariances, thin = [], 1
     while True:
         while len(curves) < thin * IMPUTATIONS:
             state = sweep(rng, model, state)

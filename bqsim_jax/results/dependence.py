@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,9 +34,10 @@ def curve_grid(values: np.ndarray) -> np.ndarray:
     return np.linspace(low, high, CURVE_POINTS) if low < high else np.linspace(distinct[0], distinct[-1], CURVE_POINTS)
 
 
-def _grid(record: Record, name: str) -> tuple[dict[str, Sequence], list[Change]]:
+def _grid(record: Record, name: str) -> tuple[dict[str, Any], list[Change]]:
     """The table's columns for a variable's or else a term's values, and the change to each."""
     rows = fitted_rows(record)
+    grid: Any
     if name not in contrasts.available(record, rows):
         j = record.terms.index(name)
         grid = curve_grid(rows.columns[:, j])
@@ -79,7 +81,9 @@ def choices(record: Record) -> list[str]:
 
 
 def partial_dependence(record: Record, terms: str | Sequence[str] | None, level: float) -> pd.DataFrame:
-    if asked := [name for name in contrasts.lost(record) if name not in record.terms and name in np.ravel(terms)]:
+    if asked := [
+        name for name in contrasts.lost(record) if name not in record.terms and name in np.array(terms, object).ravel()
+    ]:
         contrasts.require_variables(record, asked, fitted_rows(record))
     allowed = choices(record)
     names = _default_names(record) if terms is None else [allowed[j] for j in term_positions(allowed, terms)]

@@ -14,7 +14,7 @@ RANGE_SLACK = 1e-9
 THE_INDEX = "the index"
 
 
-def _outside(given: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def _outside(given: np.ndarray, low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:
     slack = RANGE_SLACK * (high - low)
     return (given < low - slack) | (given > high + slack)
 
@@ -44,7 +44,8 @@ class FittedRange(NamedTuple):
         indices = map(draws.component, range(len(draws.posterior.indices)))
         directions, rows = np.vstack([mode_directions(each) for each in indices]).T, fitted_rows(record)
         along = draws.posterior.index.read(record.standardise(rows.columns)) @ directions
-        variables, of_variables, of_terms = record.variables, {}, {}
+        variables, of_terms = record.variables, {}
+        of_variables: dict[str, tuple[float, float]] = {}
         for j in _ranged_terms(record, draws):
             for name in variables.of_terms[j] - of_variables.keys():
                 if name in variables.hidden and name not in rows.sources:
@@ -80,7 +81,8 @@ def extrapolated(record: Record, rows: Rows) -> np.ndarray:
 
 def extrapolation_warning(record: Record, rows: Rows) -> str:
     """The words for any such rows, or nothing."""
-    outside, names, complete = np.zeros(len(rows.labels), bool), {}, rows.complete
+    outside, complete = np.zeros(len(rows.labels), bool), rows.complete
+    names: dict[str, None] = {}
     for draws in record.draws:
         for name, chosen in FittedRange.of(record, draws).causes(record, rows).items():
             if chosen[complete].any():

@@ -74,7 +74,8 @@ def group_effects(record: Record, level: float) -> pd.DataFrame:
 
 def variance_draws(record: Record) -> dict[str, dict[str, np.ndarray]]:
     """For each kind of parameter and each of its names, draws as (segment, draw) on the modelled scale."""
-    variances, correlations = {}, {}
+    variances: dict[str, np.ndarray] = {}
+    correlations = {}
     for term, draws in _terms(record):
         trace = record.design.scaling.y_sd**2 * draws.trace
         variances |= {f"{term.label}: {name}": trace[..., j, j] for j, name in enumerate(term.names)}

@@ -118,7 +118,7 @@ class Arranged(NamedTuple):
 def _with_design(plan: Plan, arranged: Arranged) -> Arranged:
     """Events, gaps, random effects and curves with options take the path of `fit`."""
     sample, names = arranged.sample, [f"x{j + 1}" for j in range(arranged.sample.x.shape[1])]
-    options = {name: plan.extras[name] for name in ("random", "missing") if name in plan.extras}
+    options: dict[str, Any] = {name: plan.extras[name] for name in ("random", "missing") if name in plan.extras}
     if not options and sample.event is None and not split_smooth(plan.extras.get("smooth"), names)[1]:
         return arranged
     frame = pd.DataFrame(sample.x, columns=names)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,7 @@ class Labelled:
         check_limit(path, len(self._about.column_names), MOST_COLUMNS, "columns")
         self.names = column_names(self._about.column_names, wanted)
 
-    def _read(self, **options: object) -> tuple:
+    def _read(self, **options: Any) -> tuple:
         import pyreadstat
 
         read = pyreadstat.read_sav if self._program == "SPSS" else pyreadstat.read_dta

@@ -28,17 +28,23 @@ FITS = {
         "censored": (-0.8, None),
         "sampler": "variational",
     },
+    "hidden": {
+        "X": "Surv(exp(score), w > 1.2) ~ log(dose) + I(1 * gappy) + s(age, by=site, period=50) + (1 | ward)",
+        "missing": "impute",
+        "sampler": "variational",
+    },
 }
 STUDY = {"design": "example1", "n": 40, "tau": [0.5], "replicates": 3, "method": ["BQSIM", "QSIM"]} | SHORT
 # Inside the fitted range, outside it, and with a gap.
 NEW = pd.DataFrame({"dose": [1, 2, 90, 1], "age": [30, 50, 90, None], "site": ["south", "north", "east", "east"]})
-NEW["w"] = 1.5
+NEW["w"], NEW["gappy"], NEW["ward"] = 1.5, [1.2, None, 1.4, 1.6], [0, 1, 2, 99]
 
 
 def trial(n=60):
     rng = np.random.default_rng(1)
     frame = pd.DataFrame({"dose": rng.lognormal(size=n), "age": rng.uniform(20, 70, n), "w": rng.uniform(1, 2, n)})
     frame["site"], frame["ward"] = rng.choice(["east", "north", "south"], n), np.arange(n) // 3
+    frame["gappy"] = frame["w"].mask(np.arange(n) % 7 == 0)
     index = np.log(frame["dose"]) + (frame["age"] - 45) / 20
     return frame.assign(score=np.tanh(index) + 0.3 * (frame["site"] == "north") + 0.2 * rng.normal(size=n))
 
@@ -68,5 +74,6 @@ if __name__ == "__main__":
     folder.mkdir()
     for name, options in FITS.items():
         bq.fit(**{"X": FORMULA, "y": trial()} | options | SHORT).save(folder / f"{name}.nc")
-        write(fit_tables(bq.load(folder / f"{name}.nc")), folder / f"{name}.json")
+        fit = bq.load(folder / f"{name}.nc")
+        write(fit_tables(fit) | {"slopes": fit.slopes()}, folder / f"{name}.json")
     write(study_tables(bq.study(**STUDY, out=folder / "study")), folder / "study.json")

@@ -41,9 +41,10 @@ def assert_same(found, path):
 @pytest.mark.parametrize("path", sorted(HERE.glob("*/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_fit_gives_its_tables_and_does_so_after_being_saved_again(path, tmp_path):
     fit, tables = bq.load(path), pin_0_2.fit_tables if path.parent == RELEASE_0_2 else pin.fit_tables
-    assert_same(tables(fit), path.with_suffix(".json"))
     fit.save(tmp_path / "again.nc")
-    assert_same(tables(bq.load(tmp_path / "again.nc")), path.with_suffix(".json"))
+    for each in (fit, bq.load(tmp_path / "again.nc")):
+        later = {"slopes": each.slopes()} if path.parent.name == "format3" else {}
+        assert_same(tables(each) | later, path.with_suffix(".json"))
 
 
 @pytest.mark.parametrize("folder", sorted(HERE.glob("*/study")), ids=lambda folder: folder.parent.name)

@@ -67,9 +67,10 @@ def _more_terms(this: Round, data: Observed, now: Standing) -> Rival:
 
 
 def _link_rules(is_tried: Scalar, margin: Scalar, this: Round, data: Observed, now: Standing) -> Rules:
-    """The link is chosen at the centre. One that was chosen for one of several modes would favour it."""
-    is_open = this.is_centre & this.may_change_terms & (len(now.fit.gaussians) == 1)
-    is_borne = data.distinct_rows >= data.predictors + ROUGH_SIZE  # or it could be steep at will between them
+    """A link that was chosen for one of several modes would favour it. In a tail, only the rows near it count."""
+    is_open = this.may_change_terms & (len(now.fit.gaussians) == 1)
+    rows = data.distinct_rows * select(this.is_centre, 1.0, 1 - abs(2 * this.tau - 1))
+    is_borne = rows >= data.predictors + ROUGH_SIZE  # or it could be steep at will between them
     return Rules(is_tried & is_open & is_borne, margin, second_pass_from=now.fit.evidence, is_change=True)
 
 
@@ -80,10 +81,11 @@ def _rough_link(k: int, this: Round, data: Observed, now: Standing) -> Rival:
 
 
 def _focused_link(scale: float, k: int, this: Round, data: Observed, now: Standing) -> Rival:
-    """A finer one is tried only if the one before it has won."""
+    """Only at the centre. A finer one is tried only if the one before it has won."""
     margin = select(dict(now.fit.posterior.indices)[k].basis.rough, FOCUS_EVIDENCE, LINK_EVIDENCE)
     start = partial(links.roughened, partial(links.focused, scale), k, now.fit, data.largest_basis)
-    return _link_rules(now.has_just_won | (scale == FOCUS_SCALES[0]), margin, this, data, now), start
+    is_tried = this.is_centre & (now.has_just_won | (scale == FOCUS_SCALES[0]))
+    return _link_rules(is_tried, margin, this, data, now), start
 
 
 def _held_gaps(data: Observed, now: Standing) -> Rival:

@@ -151,3 +151,8 @@ def test_intervals_cover(name):
     for column in ("coverage", "band_coverage"):
         assert fits[column].mean() > 0.94 - 3 * min(fits[column].sem(), 0.025)
     assert fits["loss"].median() < 1.12
+
+
+def test_a_tail_has_a_rough_link_if_it_bends_where_the_centre_does_not_and_has_the_rows_to_show_it():
+    bases = [draws.posterior.index.basis for draws in quiet_fit(*data("fan", 500), [0.5, 0.9, 0.99], **QUICK)._record.draws]
+    assert [basis.rough for basis in bases] == [False, True, False]

@@ -31,6 +31,8 @@ bench: $(VENV)/.has-bench
 	$(RUN) benchmarks.speed
 	$(RUN) benchmarks.study_speed
 	$(RUN) benchmarks.verdict
+	$(RUN) benchmarks.questions
+	$(RUN) benchmarks.incomplete
 
 scorecard: $(VENV)/.has-test
 	$(RUN) benchmarks.scorecard

@@ -143,11 +143,12 @@ def _about_posterior(draws: Draws) -> Iterator[tuple[str, str]]:
 def _about_hidden_parts(task: Task, info: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if info.get("share_beyond", 0) > BEYOND_SHARE:
         limit, tail = ("the follow-up", "normal") if task.extras.is_survival else ("the limit", "logistic")
+        better = "a lower tau" if task.extras.is_survival else "a tau further from the limit"
         yield (
             "censored",
             f"In {info['share_beyond']:.0%} of the rows this quantile lies past {limit}, where the data cannot "
             f"identify it. They say only that it is past {limit}; the number given there assumes a {tail} tail. "
-            f"The column 'identified' of predict_interval marks such rows. Use a tau further from {limit}.",
+            f"The column 'identified' of predict_interval marks such rows. Use {better}.",
         )
     if not (run := task.imputation).get("converged", True):
         yield (

@@ -154,5 +154,7 @@ def test_intervals_cover(name):
 
 
 def test_a_tail_has_a_rough_link_if_it_bends_where_the_centre_does_not_and_has_the_rows_to_show_it():
-    bases = [draws.posterior.index.basis for draws in quiet_fit(*data("fan", 500), [0.5, 0.9, 0.99], **QUICK)._record.draws]
+    bases = [
+        draws.posterior.index.basis for draws in quiet_fit(*data("fan", 500), [0.5, 0.9, 0.99], **QUICK)._record.draws
+    ]
     assert [basis.rough for basis in bases] == [False, True, False]

@@ -143,5 +143,7 @@ def read_recipe(
         curves = Terms.of_curves(curves.factors + recipe.curves.factors)
         recipe = recipe._replace(outcome=outcome, predictors=index, curves=curves, offsets=offsets)
     if not (recipe.predictors.columns or recipe.curves.factors or variants):
-        raise InputError("The index has no predictors. Give it at least one column that is not a linear term.")
+        raise InputError(
+            "The index has no predictors. Give it at least one column, besides any linear terms or random effects."
+        )
     return recipe._replace(linear=_with_main_effects(linear, recipe.predictors, variants))

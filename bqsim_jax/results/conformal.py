@@ -13,8 +13,8 @@ import pandas as pd
 from bqsim_jax.data.checks import counted
 from bqsim_jax.data.tables import as_frame, require_columns
 from bqsim_jax.errors import InputError
-from bqsim_jax.results import predict
-from bqsim_jax.results.distribution import Curves, logit, responses
+from bqsim_jax.results import groups, predict
+from bqsim_jax.results.distribution import Curves, responses
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.rows import Rows, encoded
 
@@ -29,16 +29,14 @@ class HeldOut(NamedTuple):
     y: np.ndarray
     weights: np.ndarray
     limits: tuple[Any, Any] = (-np.inf, np.inf)  # a response at one of them may lie anywhere past it
+    group_sds: np.ndarray | float = 0.0  # of the effects of new groups
 
 
-def _ends(record: Record, quantiles: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """The standardised quantiles that would hold this share between them. One tau stands for both."""
-    values = record.design.scaling.invert_y(quantiles).T
-    if len(record.taus) == 1:
-        return values[0], values[0]
-    curves = Curves.of(record.taus, values)
-    lower, upper = (curves.quantile(np.full(len(quantiles), logit((1 + side * level) / 2))) for side in (-1, 1))
-    return lower, upper
+def _ends(record: Record, quantiles: np.ndarray, group_sds: np.ndarray | float, level: float) -> np.ndarray:
+    """The standardised quantiles that would hold this share between them, as (2, rows). One tau stands for both."""
+    values, ends = record.design.scaling.invert_y(quantiles).T, ((1 - level) / 2, (1 + level) / 2)
+    curves = Curves.of(record.taus, values) if len(values) > 1 else Curves.of(ends, values.repeat(2, axis=0))
+    return curves.quantiles_with_noise(ends, np.broadcast_to(group_sds, len(quantiles)))
 
 
 def _responses(record: Record, calibration: Any) -> tuple[Rows, np.ndarray]:
@@ -63,7 +61,9 @@ def of_calibration(record: Record, calibration: Any) -> HeldOut:
     if record.is_censored and (limits is None or (limits != limits[:, :1]).any()):
         raise InputError("The censoring of calibration rows is not known. Leave calibration out.")
     y = record.design.offset_scale.removed(y, rows.offset)
-    held_out = HeldOut(predict.quantiles(record, rows)[0], y, np.ones(len(y)))
+    held_out = HeldOut(
+        predict.quantiles(record, rows)[0], y, np.ones(len(y)), group_sds=groups.unknown_sd(record, rows)
+    )
     return held_out if limits is None else held_out._replace(limits=tuple(limits[:, 0]))
 
 
@@ -77,7 +77,7 @@ def _margin(record: Record, held_out: HeldOut, level: float) -> float:
             f"and there {'is' if round(count) == 1 else 'are'} {counted(round(count), 'row')}. Use a lower level, or "
             "more rows."
         )
-    (lower, upper), y = _ends(record, held_out.quantiles, level), scaling.invert_y(held_out.y)
+    (lower, upper), y = _ends(record, held_out.quantiles, held_out.group_sds, level), scaling.invert_y(held_out.y)
     floor, ceiling = (
         np.maximum(held_out.limits[0], scaling.response.floor),
         np.minimum(held_out.limits[1], scaling.response.ceiling),
@@ -92,7 +92,7 @@ def _margin(record: Record, held_out: HeldOut, level: float) -> float:
 def predict_range(record: Record, new: Any, level: float, held_out: Callable[[], HeldOut]) -> pd.DataFrame:
     rows = predict.read_rows(record, new)
     margin = _margin(record, held_out(), level) + 1e-9  # a response that ties with an end must not be lost to rounding
-    lower, upper = _ends(record, predict.quantiles(record, rows)[0], level)
+    lower, upper = _ends(record, predict.quantiles(record, rows)[0], groups.unknown_sd(record, rows), level)
     middle = (lower + upper) / 2
     ends = {"lower": np.minimum(lower - margin, middle), "upper": np.maximum(upper + margin, middle)}
     return pd.DataFrame({name: predict.restored(record, end, rows) for name, end in ends.items()}, rows.labels)

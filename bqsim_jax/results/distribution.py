@@ -15,7 +15,7 @@ from bqsim_jax.data.scaling import TRANSFORMS
 from bqsim_jax.data.tables import as_column, as_frame, as_numbers, check_same_order, require_columns
 from bqsim_jax.data.ties import tied_values
 from bqsim_jax.errors import InputError
-from bqsim_jax.results import predict
+from bqsim_jax.results import groups, predict
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.rows import Rows, fitted_rows
 
@@ -24,6 +24,8 @@ FEWEST_TAUS = 3
 TAIL_SPAN = 1.0
 LEAST_RISE = 1e-9  # between two quantiles, in sds of the response
 INSIDE = np.finfo(float).tiny, 1 - np.finfo(float).epsneg  # the chances nearest to 0 and 1
+# Two laws are convolved on a Fibonacci lattice of this many points and this stride, for this many rows at a time.
+LATTICE_POINTS, LATTICE_STRIDE, LATTICE_ROWS = 4181, 2584, 200
 
 
 def logit(tau: Any) -> np.ndarray:
@@ -67,10 +69,30 @@ class Curves(NamedTuple):
         start, low, slope = self._line(np.sum(self.values <= values, axis=0))
         return start + (values - low) / slope
 
+    def quantiles_with_noise(self, taus: Any, sds: np.ndarray) -> np.ndarray:
+        """At these taus, as (taus, rows), once normal noise of each row's sd has been added."""
+        from scipy.special import ndtri
+
+        found = np.array([self.quantile(np.full(len(sds), each)) for each in logit(taus)])
+        points, noisy = np.arange(LATTICE_POINTS)[:, None], np.flatnonzero(sds > 0)
+        of_curve, of_noise = (
+            (stride * points % LATTICE_POINTS + 0.5) / LATTICE_POINTS for stride in (1, LATTICE_STRIDE)
+        )
+        for rows in np.split(noisy, range(LATTICE_ROWS, len(noisy), LATTICE_ROWS)):
+            responses = self._replace(values=self.values[:, None, rows]).quantile(logit(of_curve))
+            found[:, rows] = np.quantile(responses + sds[rows] * ndtri(of_noise), taus, axis=0)
+        return found
+
 
 def _mean_curves(record: Record, rows: Rows) -> Curves:
     require_grid(record)
     return Curves.of(record.taus, predict.mean_quantiles(record, rows)[0].T)
+
+
+def _response_curves(record: Record, rows: Rows) -> Curves:
+    """A response in a new group also varies as the groups do."""
+    curves, sds = _mean_curves(record, rows), groups.unknown_sd(record, rows)
+    return Curves.of(record.taus, curves.quantiles_with_noise(record.taus, sds)) if sds.any() else curves
 
 
 def modelled(record: Record, y: np.ndarray, rows: Rows) -> np.ndarray:
@@ -149,7 +171,7 @@ def cdf(record: Record, new: Any, y: Any) -> pd.Series:
 
     require_grid(record)
     rows = predict.read_rows(record, new)
-    logits = _logits(record, _mean_curves(record, rows), rows, responses(y, new, rows), inclusive=True)
+    logits = _logits(record, _response_curves(record, rows), rows, responses(y, new, rows), inclusive=True)
     return pd.Series(np.where(np.isinf(logits), logits > 0, expit(logits).clip(*INSIDE)), rows.labels, name="cdf")
 
 
@@ -159,7 +181,7 @@ def zscore(record: Record, new: Any, y: Any) -> pd.Series:
 
     require_grid(record)
     rows = predict.read_rows(record, new)
-    curves, values = _mean_curves(record, rows), responses(y, new, rows)
+    curves, values = _response_curves(record, rows), responses(y, new, rows)
     logits = np.array([_logits(record, curves, rows, values, inclusive) for inclusive in (False, True)])
     with np.errstate(invalid="ignore"):
         log_below, log_above = (np.logaddexp(*log_expit(side * logits)) - np.log(2) for side in (1, -1))

@@ -28,6 +28,11 @@ def cautions(draws: Draws) -> list[str]:
     found = []
     if not draws.info["converged"]:
         found.append("The fit did not converge, so none of these numbers can be relied on yet.")
+    if any(note["code"] == "censored" for note in draws.info["notes"]):
+        found.append(
+            f"Censoring hides this quantile in {draws.info['share_beyond']:.0%} of the rows, so these averages rest "
+            "in part on an assumed tail."
+        )
     if draws.info.get("identifies") == "span":
         found.append("The data identify only the span of the indices: no index means anything on its own.")
     elif not draws.info["identified"]:
@@ -50,7 +55,8 @@ def sentences(record: Record, slopes: pd.DataFrame, shares: pd.DataFrame) -> lis
     found = [effect_sentence(record, row) for row in clearest.drop_duplicates("variable").head(SENTENCES).itertuples()]
     if others := list(clearest["variable"].unique()[SENTENCES:]):
         found.append(f"Also clear: {listing(others, quote=False, most=NAMED_TERMS)}.")
-    if unclear := [name for name in slopes["variable"].unique() if name not in set(clear["variable"])]:
+    contrasts = slopes["variable"].value_counts(sort=False).drop(clear["variable"].unique())
+    if unclear := [name + " (each level against its first)" * (count > 1) for name, count in contrasts.items()]:
         found.append(f"No clear average effect either way: {listing(unclear, quote=False, most=NAMED_TERMS)}.")
     overall, bins = shares.iloc[0], shares.iloc[1:]
     strays = int(((bins["share"] < bins["expected_lower"]) | (bins["share"] > bins["expected_upper"])).sum())
@@ -64,7 +70,9 @@ def sentences(record: Record, slopes: pd.DataFrame, shares: pd.DataFrame) -> lis
 
 def effect_sentence(record: Record, row: Any) -> str:
     """For a row of the table of slopes."""
-    change = f"the step {row.contrast} in {row.variable}"
+    levels = row.contrast.split(" - ")
+    step = "from {1} to {0}".format(*levels) if len(levels) == 2 else f"({row.contrast})"
+    change = f"a step in {row.variable} {step}"
     if row.contrast in ("per unit", "per day"):
         change = f"one more {row.contrast.removeprefix('per ')} of {row.variable}"
     return (

@@ -56,6 +56,16 @@ def mean_part(record: Record, rows: Rows) -> np.ndarray | float:
     return total
 
 
+def unknown_sd(record: Record, rows: Rows, fold: np.ndarray | None = None) -> np.ndarray:
+    """The sd of what the effects add in each row whose group is new, or lies wholly in the row's fold; and else 0."""
+    variance = np.zeros(len(rows.labels))
+    for term, draws in _terms(record):
+        columns, codes = term.columns(rows.sources), term.codes(rows.sources)
+        is_new = codes < 0 if fold is None else pd.Series(fold).groupby(codes).transform("nunique").to_numpy() == 1
+        variance += is_new * np.sum(columns @ draws.covariances.mean(axis=0) * columns, axis=1)
+    return np.sqrt(variance)
+
+
 def group_effects(record: Record, level: float) -> pd.DataFrame:
     if not record.group_draws:
         raise InputError('The fit has no random effects. Ask for them in the formula, as in "y ~ x + (1 | subject)".')

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bqsim_jax.results import contrasts, questions
+from bqsim_jax.results.notes import warn
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.rows import fitted_rows
 
@@ -77,4 +78,6 @@ def leading(record: Record, most: int) -> tuple[list[contrasts.Variable], int]:
 
 def table(record: Record, names: Any, level: float) -> Table:
     record = record.ascending()
+    if unconverged := [f"{draws.info['tau']:g}" for draws in record.draws if not draws.info["converged"]]:
+        warn(f"tau {', '.join(unconverged)} did not converge, so do not publish this table yet. See fit.warnings.")
     return laid_out(record, questions.slopes(record, names, None, None, level, False))

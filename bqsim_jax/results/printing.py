@@ -71,6 +71,11 @@ def _measures(runs: pd.DataFrame) -> str:
     )
 
 
+def _trouble(state: str, runs: pd.DataFrame) -> str:
+    taus = ", ".join(map("{:g}".format, runs["tau"]))
+    return _filled(f"tau {taus}: {state} ({'at worst ' * (len(runs) > 1)}{_measures(runs)})")
+
+
 def _verdict(record: Record) -> list[str]:
     """One line if all is well, and else one for each kind of trouble."""
     runs, states = summary.diagnostics(record), []
@@ -80,10 +85,7 @@ def _verdict(record: Record) -> list[str]:
     if set(states) == {"converged"}:
         checked = ", and the residuals pass their checks" * any("checks" in draws.info for draws in record.draws)
         return [f"The fit converged{checked} ({_measures(runs)})."]
-    return [
-        _filled(f"tau {', '.join(map('{:g}'.format, alike['tau']))}: {state} ({_measures(alike)})")
-        for state, alike in runs.groupby(pd.Series(states), sort=False)
-    ]
+    return [_trouble(state, alike) for state, alike in runs.groupby(pd.Series(states), sort=False)]
 
 
 def printed(whole: Record) -> str:

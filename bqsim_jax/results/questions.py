@@ -1,5 +1,6 @@
 """The analyst's questions about variables: slopes, comparisons, and whether a slope differs between taus."""
 
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import combinations
@@ -147,6 +148,11 @@ def comparison(
 ) -> pd.DataFrame:
     rows = read_rows(record, new)
     changes = [partial(with_values, record, changes=_setting(record, given, rows)) for given in settings]
+    if ratio and not record.design.encoder.has_plain_outcome and re.match(r"(np\.)?log", record.design.response):
+        warn(
+            f"This is a ratio of {record.design.response}, not of what is inside the log. With ratio=False the "
+            'difference is the log of that ratio. Or fit the column itself, with Model(transform="log").'
+        )
 
     def answer(draws: Draws, population: Population) -> np.ndarray:
         first, second = np.hsplit(mean_quantiles_after(record, draws, population, changes), 2)

@@ -83,7 +83,8 @@ def page(given: Record) -> str:
     several = any(len(draws.info["modes"]) > 1 for draws in record.draws)
     kinds = ["index", "link", "effects", "partial_dependence", "share_below"]
     kinds += ["group_effects"] * bool(record.group_draws)
-    kinds += ["centiles"] * centiles.is_overview(record) + ["trace"] * bool(summary.by_chains(record.draws[0]))
+    kinds += ["overview"] * (centiles.overview_panels(record) is not None)
+    kinds += ["trace"] * bool(summary.by_chains(record.draws[0]))
     kinds += ["smooths"] * bool(record.curved) + ["modes"] * several + ["index_by_tau"] * (len(record.taus) > 1)
     found = [
         {

@@ -9,11 +9,13 @@ from bqsim_jax.data.checks import require_count
 from bqsim_jax.errors import InputError
 from bqsim_jax.model.losses import check_loss
 from bqsim_jax.results.conformal import FOLDS, HeldOut
+from bqsim_jax.results.groups import unknown_sd
 from bqsim_jax.results.index import index_estimate
 from bqsim_jax.results.notes import warn
 from bqsim_jax.results.predict import uncross
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.refit import Refit, Resample, refit
+from bqsim_jax.results.rows import fitted_rows
 
 # Second words of the seeds, which keep these random streams apart from the fit's own.
 FOLD_STREAM, BOOTSTRAP_STREAM = 1, 2
@@ -57,6 +59,7 @@ def held_out(record: Record) -> HeldOut:
     design, seed = record.scored, record.options["seed"]
     fold = assign_folds(record, min(FOLDS, units(record).max() + 1), seed)
     rows = HeldOut(out_of_fold(record, fold, seed, False)[0], design.y, design.row_weights)
+    rows = rows._replace(group_sds=unknown_sd(record, fitted_rows(record), fold))
     return rows if design.limits is None else rows._replace(limits=tuple(design.limits))
 
 

@@ -10,6 +10,7 @@ import bqsim_jax as bq
 from bqsim_jax.model.constants import FIXED_SIGMA
 from bqsim_jax.model.spec import Model
 from bqsim_jax.samplers.settings import Settings
+from tests.conftest import quiet_fit
 from tests.tasks import task_of
 
 
@@ -88,3 +89,12 @@ def test_the_reported_sigma_is_the_mean_check_loss_over_every_row():
         fit = bq.fit(x, y, chains=1, warmup=50, draws=100, progress=False)
     sigma = fit.posterior["sigma"].to_numpy()
     assert abs(sigma.mean() - np.abs(y - fit.predict()[0.5]).mean() / 2) < 4 * sigma.std() / np.sqrt(sigma.size)
+
+
+def test_the_level_is_as_uncertain_as_the_sample_quantile():
+    """Smoothing alone would make it more certain. One data set's sd has a relative error of about 0.06."""
+    n, rng, sds = 1000, np.random.default_rng(0), []
+    for x, noise in rng.normal(size=(12, 2, n, 1)):
+        fit = quiet_fit(x, (x + noise).ravel(), sampler="variational")
+        sds.append(float(fit.predict_draws(x[::10]).mean("row").std()))
+    assert np.mean(sds) == pytest.approx(0.5 / n**0.5 / stats.norm.pdf(0), rel=0.07)

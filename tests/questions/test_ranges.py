@@ -99,3 +99,39 @@ def test_counts_have_their_own_chances_and_draws(rate):
     assert abs(np.mean(fit.cdf(x, count) - law.cdf(count))) < 0.03
     np.testing.assert_array_equal(fit.cdf(x, count), fit.cdf(x, count + 0.3))
     assert (fit.sample(x[:50]) % 1 == 0).all(axis=None)
+
+
+def test_panels_hold_the_other_variables_at_the_same_values():
+    rows = draw("right model", 400, 0).assign(arm=lambda rows: np.where(rows["b"] > 0, "high", "low"))
+    figure = quiet_fit("y ~ a + b", rows, linear="arm", **QUICK).plot("centiles", x="a", by="arm")
+    high, low = (np.interp(0, *axes.lines[0].get_data()) for axes in figure.axes)
+    assert abs(high - low) < 0.25  # at each arm's own median of b they would differ by over 1
+
+
+def test_curves_by_a_factor_are_their_own_overview():
+    figure = quiet_fit("size ~ s(age, by=sex)", growth()[0], **QUICK).plot()
+    assert [axes.get_title("left") for axes in figure.axes] == ["sex = f", "sex = m"]
+
+
+@pytest.mark.parametrize(("taus", "groups"), [([0.1, 0.5, 0.9], None), ([0.1, 0.5, 0.9], "g"), (0.5, None)])
+def test_a_response_varies_more_in_a_new_group_than_in_a_known_one(taus, groups):
+    rng, g = np.random.default_rng(0), np.arange(4000) % 100
+    x, effects = rng.normal(size=4000), 2 * stats.norm.ppf((np.arange(100) + 0.5) / 100)
+    rows = pd.DataFrame({"x": x, "g": g, "y": x + effects[g] + rng.normal(size=4000)})
+    fit, known = quiet_fit("y ~ x + (1 | g)", rows[:1000], taus, groups=groups, **QUICK), rows[1000:]
+    new = known.assign(g=known["g"] + 100)
+    assert held(fit.predict_range(new, 0.8, new), new["y"]) == pytest.approx(0.8, abs=0.002)
+    if taus == 0.5:  # with no spread of its own, the range can only be wide enough
+        assert held(fit.predict_range(new, 0.8), new["y"]) > 0.8
+        return
+    for some in (known, new):
+        assert held(fit.predict_range(some, 0.8), some["y"]) == pytest.approx(0.8, abs=0.06)
+        assert fit.zscore(some, "y").std() == pytest.approx(1, abs=0.1)
+
+
+def test_a_ratio_of_logs_and_an_unconverged_table_are_warned_of(altered):
+    fit = quiet_fit("log(size) ~ age", growth()[0], **QUICK)
+    with pytest.warns(bq.FitWarning, match=r"ratio of log\(size\)"):
+        fit.comparison({"age": 5}, {"age": 6}, ratio=True)
+    with pytest.warns(bq.FitWarning, match="do not publish"):
+        altered(fit, info={"converged": False}).table()

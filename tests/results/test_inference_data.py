@@ -95,3 +95,25 @@ def test_a_computed_response_is_warned_of_and_a_scale_is_in_the_columns_own_unit
         of_log = quiet_fit("log(score) ~ u", trial, **quick).to_arviz().log_likelihood["y"]
     of_score = quiet_fit("score ~ u", trial, model=bq.Model(transform="log"), **quick).to_arviz().log_likelihood["y"]
     assert float(of_log.mean() - of_score.mean()) == pytest.approx(np.log(trial["score"]).mean(), abs=0.05)
+
+
+def test_an_exposure_leaves_the_likelihood_a_density_of_the_response_itself(trial):
+    quick = {"sampler": "variational", "chains": 1, "draws": 100, "model": bq.Model(transform="log")}
+    hours = np.random.default_rng(0).uniform(1, 20, len(trial))
+    rows = trial.assign(hours=hours, total=trial["score"] * hours)
+    of_rate, of_total = (
+        quiet_fit(formula, rows, **quick).to_arviz().log_likelihood["y"].mean(["chain", "draw", "tau"])
+        for formula in ("score ~ u", "total ~ u + offset(log(hours))")
+    )
+    np.testing.assert_allclose(of_rate - of_total, np.log(hours), atol=0.05)
+
+
+def test_a_censored_times_likelihood_is_its_chance_of_being_outlived(trial):
+    tau, rows = 0.3, trial.assign(died=np.arange(len(trial)) % 3 > 0)
+    fit = quiet_fit("Surv(score, died) ~ u", rows, tau, sampler="variational", chains=1, draws=240)
+    record, data = fit._record, fit.to_arviz()
+    scale = data.posterior["sigma"].to_numpy().reshape(-1, 1) / np.sqrt(tau * (1 - tau))
+    location = quantile_draws(record, record.draws[0], fitted_rows(record))
+    law = laplace_asymmetric(np.sqrt(tau / (1 - tau)), location, scale)
+    expected = np.where(rows["died"], law.logpdf(rows["score"]), law.logsf(rows["score"]))
+    np.testing.assert_allclose(data.log_likelihood["y"].to_numpy().reshape(expected.shape), expected, atol=1e-6)

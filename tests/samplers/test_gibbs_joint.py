@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 from bqsim_jax.model.constants import NUGGET
 from bqsim_jax.model.link import kernel
 from bqsim_jax.samplers.gibbs import sweep as dense
 from bqsim_jax.samplers.gibbs.scales import draw_e
-from bqsim_jax.samplers.gibbs.state import DenseState
+from bqsim_jax.samplers.gibbs.state import DenseState, fitted
 from tests import geweke
 
 slow = pytest.mark.slow
@@ -81,3 +82,19 @@ def test_zero_residuals_and_a_failed_factorisation_leave_the_chain_sound():
     assert info.link == 0
     assert all(np.isfinite(value).all() for value in after)
     assert np.all(after.e > 1e-100)
+
+
+def test_the_mixing_variable_has_its_conditional_mean_under_weights():
+    """By quadrature of its exponential prior times the normal likelihood."""
+    problem, count = geweke.problem(**geweke.EVERYTHING), 20_000
+    with jax.enable_x64(True):
+        posterior = jax.tree.map(jnp.asarray, problem.posterior())
+        state = dense.init(posterior, jnp.ones(posterior.x.shape[1]))
+        keys = jax.random.split(jax.random.key(0), count)
+        draws = np.asarray(jax.vmap(lambda key: draw_e(key, state, posterior).e)(keys))
+        residual = np.asarray(posterior.loss.y - fitted(state, posterior))
+        scale = np.asarray(state.sigma / posterior.loss.weight)
+    tau, e = float(posterior.loss.tau), scale * np.geomspace(1e-9, 200, 4000)[:, None]
+    mean, sd = e * (1 - 2 * tau) / (tau * (1 - tau)), np.sqrt(2 * scale * e / (tau * (1 - tau)))
+    mass = e * stats.expon.pdf(e, scale=scale) * stats.norm.pdf(residual, mean, sd)
+    assert (abs(draws.mean(axis=0) - np.average(e, 0, mass)) < 4 * draws.std(axis=0) / count**0.5).all()

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bqsim_jax.data.blocks import Sources
 from bqsim_jax.data.checks import listing
 from bqsim_jax.errors import InputError
 from bqsim_jax.results import contrasts
@@ -28,9 +29,15 @@ def numbers(record: Record) -> list[str]:
     return [name for name in contrasts.largest_variables(record) if not contrasts.describe(record, name, rows).steps]
 
 
-def is_overview(record: Record) -> bool:
-    """Whether one chart shows the whole fit."""
-    return len(record.variables.names) == 1 and bool(numbers(record))
+def overview_panels(record: Record) -> list[str] | None:
+    """If one chart shows the whole fit, the variable, if any, whose values are its panels."""
+    if len(record.design.predictors) > 1 and len(record.variables.names) > 1:
+        return None
+    along, rows = numbers(record), fitted_rows(record)
+    others = [name for name in record.variables.names if name not in along]
+    if len(along) != 1 or len(others) > 1 or contrasts.lost(record):
+        return None
+    return others if all(len(set(values_of(record, rows, name))) <= MOST_PANELS for name in others) else None
 
 
 def _typical(values: np.ndarray) -> np.ndarray:
@@ -40,13 +47,26 @@ def _typical(values: np.ndarray) -> np.ndarray:
     return np.nanquantile(values, [0.5], method="lower")
 
 
-def _along(record: Record, rows: Rows, x: str) -> tuple[np.ndarray, Rows]:
-    """A grid that is finest where the rows are, and rows on it whose other variables are typical."""
+def _held(record: Record, free: set[str]) -> Sources:
+    """The other variables at their typical values. All panels share them, so that they can be compared."""
+    rows = fitted_rows(record)
+    return {
+        name: _typical(values_of(record, rows, name)) for name in contrasts.available(record, rows) if name not in free
+    }
+
+
+def _held_remark(record: Record, held: Sources) -> str:
+    rows = fitted_rows(record)
+    values = [f"{name} = {contrasts.describe(record, name, rows).label(value)}" for name, (value,) in held.items()]
+    return text(f"The curves are for {listing(values, quote=False, most=4)}; the points have their own values.")
+
+
+def _along(record: Record, rows: Rows, x: str, held: Sources) -> tuple[np.ndarray, Rows]:
+    """A grid that is finest where the rows are, and rows on it whose other variables are held."""
     values = values_of(record, rows, x)
     even = np.linspace(np.nanmin(values), np.nanmax(values), POINTS // 2)
     grid = np.unique(np.r_[even, np.nanquantile(values, np.linspace(0, 1, POINTS // 2))])
-    names = contrasts.available(record, rows)
-    typical = {name: _typical(values_of(record, rows, name)) for name in names if name != x}
+    typical = {name: _typical(values_of(record, rows, name)) for name in contrasts.available(record, rows)} | held
     on_grid = rows.take(np.zeros(len(grid), int))._replace(
         columns=np.tile(np.nanmedian(rows.columns, 0), (len(grid), 1))
     )
@@ -61,11 +81,11 @@ def _name_curves(axes: Axes, ends: np.ndarray, colour_of: dict[float, Any]) -> N
         axes.text(1.01, place, f"{100 * tau:g}%", color=colour, va="center", fontsize=8.5, transform=axes.transAxes)
 
 
-def _panel(axes: Axes, record: Record, x: str, level: float, members: np.ndarray) -> np.ndarray:
+def _panel(axes: Axes, record: Record, x: str, level: float, members: np.ndarray, held: Sources) -> np.ndarray:
     """Returns the curves' right ends."""
     own = replace(record, design=record.design.take(members))
     sample = own.subsample(marks.PLOTTED_POINTS)
-    rows, (grid, on_grid) = fitted_rows(sample), _along(record, fitted_rows(own), x)
+    rows, (grid, on_grid) = fitted_rows(sample), _along(record, fitted_rows(own), x, held)
     marks.scatter(
         axes, sample, values_of(record, rows, x), record.design.offset_scale.added(sample.design.y, rows.offset)
     )
@@ -102,6 +122,7 @@ def centiles(record: Record, level: float, x: Any = None, by: Any = None) -> Fig
     if not choices or x not in (None, *choices):
         raise InputError(f"x must be a variable that is a number. The fit has {listing(choices, most=20) or 'none'}.")
     x, groups = choices[0] if x is None else x, _groups(record, by)
+    held = _held(record, {x, *np.atleast_1d(by)})
     down, across = grid_shape(len(groups), 3)
     response = text(
         record.design.response.removesuffix("".join(f" - {name}" for name in record.design.encoder.offset.names))
@@ -111,17 +132,16 @@ def centiles(record: Record, level: float, x: Any = None, by: Any = None) -> Fig
     for k, (title, members) in enumerate(groups.items()):
         first = panels[0][0] if panels else None
         axes = style(figure.add_subplot(down, across, k + 1, sharex=first, sharey=first))
-        panels.append((axes, _panel(axes, record, x, level, members)))
+        panels.append((axes, _panel(axes, record, x, level, members, held)))
         axes.set(title=text(title), xlabel=text(x), ylabel=response * (k % across == 0))
         marks.time_axis(axes, record.design.encoder.times.get(x, ""), text(x))
     for axes, ends in panels:
         _name_curves(axes, ends, colours(record))
-    has_others = bool(set(record.variables.names) - {x, by})
     footnote(
         figure,
         record,
         f"Bands: {100 * level:g}% for each centile." * (len(record.taus) <= MOST_BANDS),
-        "The curves hold the other variables at typical values; the points have their own." * has_others,
+        _held_remark(record, held) * bool(held),
         "The curves are those within a typical group." * bool(record.group_draws),
         "A dotted curve is past what the censored data can show." * record.is_censored,
         marks.rows_remark(record, marks.PLOTTED_POINTS, "The points are"),

@@ -8,7 +8,7 @@ from bqsim_jax.results.plots import marks
 from bqsim_jax.results.plots.style import TAU_COLOURS, footnote, panels, text
 from bqsim_jax.results.record import Record
 
-MOST_NAMED, MOST_SHOWN = 30, 150  # levels in a panel
+MOST_NAMED, MOST_SHOWN = 60, 150  # levels in a panel
 
 
 def group_effects(record: Record, level: float) -> Figure:
@@ -28,6 +28,7 @@ def group_effects(record: Record, level: float) -> Figure:
         figure,
         record,
         "All taus share these effects." + f" They are on the {scale} scale." * bool(scale),
+        "group_effects() names the groups." * int(most > MOST_NAMED),
         f"A panel shows {MOST_SHOWN} groups, evenly spaced in rank." * int(most > MOST_SHOWN),
     )
     return figure

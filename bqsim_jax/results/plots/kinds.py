@@ -69,6 +69,8 @@ def plot(record: Record, name: str, level: float, terms: Any = None, x: Any = No
     if name != "centiles" and (x is not None or by is not None):
         raise InputError(f'The {name} plot takes no x or by. Use plot("centiles", x=..., by=...).')
     with rc_context(style.settings()):
-        if name == "centiles" or (name == "overview" and terms is None and centiles.is_overview(record)):
+        if name == "centiles":
             return centiles.centiles(record.overview(), level, x, by)
+        if name == "overview" and terms is None and (panels := centiles.overview_panels(record)) is not None:
+            return centiles.centiles(record.overview(), level, None, *panels)
         return kind.draw(record.overview(), level, *(choose_terms(record, kind, terms) if kind.most_terms else ()))

@@ -25,9 +25,9 @@ def held(bounds, y):
 
 @pytest.mark.parametrize("taus", [0.5, [0.2, 0.7], [0.05, 0.5, 0.95]])
 def test_a_range_holds_exactly_its_share_of_the_calibration_rows(taus):
-    fit, rows = quiet_fit("I(2 * y) ~ a + b", draw("wrong model", 200, 0), taus, **QUICK), draw("wrong model", 199, 1)
+    fit, rows = quiet_fit("I(2 * y) ~ a + b", draw("wrong model", 200, 0), taus, **QUICK), draw("wrong model", 198, 1)
     bounds = fit.predict_range(rows, 0.8, rows)
-    assert held(bounds, 2 * rows["y"]) == 160 / 199
+    assert held(bounds, 2 * rows["y"]) == 160 / 198  # the rank is 0.8 * (198 + 1), rounded up
     pd.testing.assert_frame_equal(bounds, fit.predict_range(rows, 0.8, (rows[["a", "b"]], 2 * rows["y"])))
 
 

@@ -73,7 +73,7 @@ def test_loo_asks_which_tau_is_meant_and_never_counts_taus_as_rows(trial_fit):
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_loo_pit_is_near_uniform(trial_fit):
     data = trial_fit.to_arviz(0.5)
-    values = az.loo_pit(data, y="y") if IS_OLD else az.loo_pit(data)["y"]
+    values = az.loo_pit(data.isel(tau=0), y="y") if IS_OLD else az.loo_pit(data)["y"]
     assert np.size(values) == 150 and abs(np.mean(values) - 0.5) < 0.05
 
 

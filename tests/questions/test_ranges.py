@@ -106,6 +106,7 @@ def test_panels_hold_the_other_variables_at_the_same_values():
     figure = quiet_fit("y ~ a + b", rows, linear="arm", **QUICK).plot("centiles", x="a", by="arm")
     high, low = (np.interp(0, *axes.lines[0].get_data()) for axes in figure.axes)
     assert abs(high - low) < 0.25  # at each arm's own median of b they would differ by over 1
+    assert f"The curves are for b = {rows['b'].sort_values().iloc[199]:g};" in figure.get_supxlabel()
 
 
 def test_curves_by_a_factor_are_their_own_overview():

@@ -57,8 +57,9 @@ def _held(record: Record, free: set[str]) -> Sources:
 
 def _held_remark(record: Record, held: Sources) -> str:
     rows = fitted_rows(record)
-    values = [f"{name} = {contrasts.describe(record, name, rows).label(value)}" for name, (value,) in held.items()]
-    return text(f"The curves are for {listing(values, quote=False, most=4)}; the points have their own values.")
+    labels = {name: contrasts.describe(record, name, rows).label(value) for name, (value,) in held.items()}
+    values = listing([f"{text(name)} = {text(label)}" for name, label in labels.items()], quote=False, most=4)
+    return f"The curves are for {values}; the points have their own values."
 
 
 def _along(record: Record, rows: Rows, x: str, held: Sources) -> tuple[np.ndarray, Rows]:

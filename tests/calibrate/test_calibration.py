@@ -92,9 +92,12 @@ def test_the_reported_sigma_is_the_mean_check_loss_over_every_row():
 
 
 def test_the_level_is_as_uncertain_as_the_sample_quantile():
-    """Smoothing alone would make it more certain. One data set's sd has a relative error of about 0.06."""
-    n, rng, sds = 1000, np.random.default_rng(0), []
-    for x, noise in rng.normal(size=(12, 2, n, 1)):
+    """Smoothing over a quarter of the errors takes up to a seventh of its variance, and the shift restores that."""
+    n, whole, own = 1000, [], []
+    for x, noise in np.random.default_rng(0).normal(size=(16, 2, n, 1)):
         fit = quiet_fit(x, (x + noise).ravel(), sampler="variational")
-        sds.append(float(fit.predict_draws(x[::10]).mean("row").std()))
-    assert np.mean(sds) == pytest.approx(0.5 / n**0.5 / stats.norm.pdf(0), rel=0.07)
+        whole.append(float(fit.predict_draws(x[::10]).mean("row").var()))
+        own.append(fit._record.draws[0].pooled["level"].var() * fit._record.design.scaling.y_sd**2)
+    of_median = 0.25 / n / stats.norm.pdf(0) ** 2
+    assert abs(np.mean(whole) - of_median) < 3 * stats.sem(whole) + 0.1 * of_median
+    assert 3 * stats.sem(own) < np.mean(own) < of_median / 7 + 3 * stats.sem(own)

@@ -10,7 +10,8 @@ import numpy as np
 
 from bqsim_jax.model import chebyshev
 from bqsim_jax.model.axes import Axes
-from bqsim_jax.numerics.arrays import Array, namespace
+from bqsim_jax.numerics.arrays import Array, Scalar, namespace
+from bqsim_jax.numerics.control import branch
 from bqsim_jax.runtime.forks import jax_is_usable
 from bqsim_jax.runtime.jobs import Program
 from bqsim_jax.runtime.machine import cpus, reuse_freed_memory
@@ -21,6 +22,7 @@ ALIGNMENT = 64  # bytes
 # A job of this many draws times points takes NumPy about as long as it takes to import JAX and compile.
 WORTH_COMPILING = 8_000_000
 NEGLIGIBLE = 1e-13  # a term this small, relative to the largest
+LOCAL_TERMS, LAST_LOCAL_TERM = 16, 1e-10  # of a series over one tile: how many, and the relative size of the last
 
 _compiling = ContextVar("compiling", default=False)
 
@@ -63,9 +65,30 @@ def _values(coefficients: Array, axes: Axes, t: Array) -> tuple[Array, None]:
 
 
 def _sums(coefficients: Array, axes: Axes, t: Array, weights: Array, edge: Array) -> tuple[Array, None]:
-    s = axes.place(t)
-    s = namespace(s).where(abs(s) > edge, np.nan, s.clip(-1, 1))
-    return weights @ chebyshev.evaluate(coefficients[:, None], s), None
+    def point_by_point() -> Array:
+        s = axes.place(t)
+        s = namespace(s).where(abs(s) > edge, np.nan, s.clip(-1, 1))
+        return weights @ chebyshev.evaluate(coefficients[:, None], s)
+
+    if axes.warp is None:
+        return point_by_point(), None
+    local, s, is_exact = _without_warp(coefficients, axes, t)
+    return branch(is_exact, lambda: weights @ chebyshev.evaluate(local[:, None], s), point_by_point), None
+
+
+def _without_warp(coefficients: Array, axes: Axes, t: Array) -> tuple[Array, Array, Scalar]:
+    """Each draw's link as a short series in t itself, over the range of its own row. That saves a logarithm a point.
+
+    Returns those series, the places of t in that range, and whether the series have converged.
+    """
+    xp, (nodes, project) = namespace(t), chebyshev.projection(LOCAL_TERMS)
+    low, high = t.min(axis=1, keepdims=True), t.max(axis=1, keepdims=True)
+    middle, radius = (low + high) / 2, xp.maximum((high - low) / 2, NEGLIGIBLE)
+    local = chebyshev.evaluate(coefficients[:, None], axes.place(middle + radius * nodes)) @ project.T
+
+    is_inside = abs(axes.place(xp.hstack([low, high]))).max() <= 1
+    has_converged = abs(local[:, -2:]).max() <= LAST_LOCAL_TERM * abs(coefficients).max()
+    return local, (t - middle) * (1 / radius), is_inside & has_converged
 
 
 def _compiled(coefficients: np.ndarray, axes: Axes, t: np.ndarray) -> np.ndarray:

@@ -64,13 +64,14 @@ def over_chunks(
 ) -> Iterator[Result]:
     """Work on the positions of the complete rows, a chunk at a time and on all cores. Results come in a fixed order.
 
-    Any row outside the fitted range costs its chunk a solve for each draw, so the rows furthest out go together.
+    A chunk holds neighbours along the index. Any row outside the fitted range costs its chunk a solve for each draw,
+    so the two ends share the first.
     `copies` is how many arrays of draws by rows the work holds at once: 0 if it only takes their mean.
     """
     index, width = index_values(record, rows.columns, index_estimate(draws)), series.TILE[1]
     tiles, complete = max(1, CHUNK_CELLS * thin // (draws.count * width)), rows.complete
     size = max(1, tiles * width // copies) if copies else series.MEAN_TILE[1]
-    order = complete[np.lexsort((-np.abs(index[complete] - _middle(draws)), rows.is_filled[complete]))]
+    order = np.roll(complete[np.lexsort((index[complete], rows.is_filled[complete]))], size // 2)
     chunks = [order[start : start + size] for start in range(0, len(order), size)]
 
     def in_thread(chunk: np.ndarray) -> Result:
@@ -78,12 +79,6 @@ def over_chunks(
             return work(chunk)
 
     return on_threads(in_thread, chunks) if len(chunks) > 1 else map(in_thread, chunks)
-
-
-def _middle(draws: Draws) -> float:
-    """Of the link's interval, on the standardised index."""
-    centre = draws.pooled["link_centre"] / np.linalg.norm(draws.pooled["beta"], axis=1)
-    return float(np.mean(centre[draws.stats["mode"].ravel() == 0]))
 
 
 def read_rows(record: Record, new: Any) -> Rows:

@@ -1,5 +1,6 @@
 """Large predictions are compiled and spread over threads. Their numbers are those of small ones."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,6 +47,20 @@ def test_the_compiled_mean_is_that_of_all_draws_within_the_interval_and_beyond(w
         left = np.isnan(series.mean(links.values["link"], links._axes, links.values["beta"], x, clamped))
     np.testing.assert_array_equal(left, outside & (not clamped))
     np.testing.assert_allclose(found, links.at(t).mean(axis=0), rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "scale, low, high, is_short",
+    [(0.7, 0.2, 0.25, True), (0.7, 0.2, 0.2, True), (0.001, -0.05, 0.05, False), (0.7, 0.9, 1.1, False)],
+)
+def test_a_warped_link_becomes_a_short_series_only_where_that_is_exact(scale, low, high, is_short):
+    links = random_links(333, 24, Warp(scale, 0.9 if scale > 0.1 else 0.1), clamped=True)
+    x = np.random.default_rng(1).uniform(low, high, (512, 2))
+    t = links.values["beta"] @ x.T
+    with jax.enable_x64():
+        assert series._without_warp(links.values["link"], links._axes, jax.numpy.asarray(t))[2] == is_short
+    with series.part_of_job(series.WORTH_COMPILING):
+        np.testing.assert_allclose(links.mean(x), links.at(t).mean(axis=0), rtol=1e-8, atol=1e-10)
 
 
 def test_a_gap_or_no_rows_leave_a_link_as_it_is():

@@ -14,7 +14,7 @@ from bqsim_jax.calibrate import clumps, links, structure
 from bqsim_jax.calibrate.observed import Observed
 from bqsim_jax.calibrate.pilot import from_direction
 from bqsim_jax.calibrate.round import Round
-from bqsim_jax.model.constants import FOCUS_EVIDENCE, FOCUS_SCALES, LINK_EVIDENCE, ROUGH_SIZE
+from bqsim_jax.model.constants import FOCUS_EVIDENCE, FOCUS_SCALES, LINK_EVIDENCE, ROUGH_SIZE, TAIL_LINK_EVIDENCE
 from bqsim_jax.numerics.arrays import Scalar, Vector, namespace
 from bqsim_jax.numerics.control import branch, iterate, repeat, select, switch
 
@@ -77,7 +77,8 @@ def _link_rules(is_tried: Scalar, margin: Scalar, this: Round, data: Observed, n
 def _rough_link(k: int, this: Round, data: Observed, now: Standing) -> Rival:
     is_rough = dict(now.fit.posterior.indices)[k].basis.rough
     start = partial(links.roughened, links.mildly_warped, k, now.fit, data.largest_basis)
-    return _link_rules(~is_rough, LINK_EVIDENCE, this, data, now), start
+    margin = select(this.is_centre, LINK_EVIDENCE, TAIL_LINK_EVIDENCE)
+    return _link_rules(~is_rough, margin, this, data, now), start
 
 
 def _focused_link(scale: float, k: int, this: Round, data: Observed, now: Standing) -> Rival:

@@ -50,6 +50,8 @@ SKEWED_INDEX = 0.08
 WARP_SCALES, FOCUS_SCALES = tuple(2.0 ** (1 - k) for k in range(10)), (0.3, 0.1)
 # A rough link must raise the log evidence by this much. It is tried with this many terms.
 LINK_EVIDENCE, ROUGH_SIZE = 1.0, 32
+# A tail overrules the centre's smooth link only on strong evidence: a Bayes factor of 20.
+TAIL_LINK_EVIDENCE = 3.0
 # A better link sharpens the loss, which may then show a better one still. So the choice is made up to this often.
 LINK_ROUNDS = 2
 # The centre takes another of those rounds too if its bandwidth has changed by this ratio.

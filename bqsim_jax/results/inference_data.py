@@ -3,6 +3,7 @@
 from typing import Any
 
 import arviz as az
+import numpy as np
 import xarray as xr
 
 from bqsim_jax.results import xarrays
@@ -23,6 +24,17 @@ def _warn_of_scale(record: Record) -> None:
         )
 
 
+def _warn_of_divergences(record: Record) -> None:
+    diverged = [
+        tau for tau, draws in zip(record.taus, record.draws, strict=True) if np.any(draws.stats.get("diverging"))
+    ]
+    if diverged:
+        warn(
+            "Some draws diverged. az.plot_pair can mark them only where tau is not a dimension, so give it "
+            f"fit.to_arviz().sel(tau={diverged[0]})."
+        )
+
+
 def _for_each_tau(log_likelihood: xr.Dataset) -> xr.Dataset:
     """ArviZ would take the taus for more rows. Given several variables, it asks which one is meant."""
     taus = log_likelihood["tau"].to_numpy()
@@ -32,6 +44,7 @@ def _for_each_tau(log_likelihood: xr.Dataset) -> xr.Dataset:
 
 def to_arviz(whole: Record, tau: float | None, log_likelihood: bool | None, posterior_predictive: bool | None) -> Any:
     record = whole.at(tau)
+    _warn_of_divergences(record)
     groups = xarrays.groups(record)
     cells = len(record.design.y) * sum(draws.count for draws in record.draws)
     if log_likelihood is None and cells > UNASKED_CELLS:

@@ -82,19 +82,11 @@ def quantile_array(record: Record, coupling: Coupling, new: Any) -> xr.DataArray
     return xr.DataArray(values, coords, list(coords), "quantile")
 
 
-def _sample_stats(record: Record) -> xr.Dataset:
-    """ArviZ marks divergences by (chain, draw) alone."""
-    stats = over_taus(record, [dict(draws.stats) for draws in record.draws], {})
-    if "diverging" not in stats:
-        return stats
-    return stats.assign(diverging=stats["diverging"].any("tau"), diverging_by_tau=stats["diverging"])
-
-
 def groups(record: Record) -> dict[str, xr.Dataset]:
     """The groups whose size does not grow with rows times draws."""
     return {
         "posterior": posterior(record),
-        "sample_stats": _sample_stats(record),
+        "sample_stats": over_taus(record, [dict(draws.stats) for draws in record.draws], {}),
         "observed_data": xr.Dataset({"y": ("row", record.design.y)}, {"row": row_coordinate(record.design.rows)}),
     }
 

@@ -59,7 +59,8 @@ def test_the_sampler_agrees_and_everything_can_be_drawn_and_refitted(design, tmp
     for kind in KINDS.keys() - lacking - ({"group_effects"} if design != GROUPS else set()):
         assert fit.plot(kind).axes
     folds = fitted(design).cross_validate(3, progress=False)
-    assert (np.abs(folds["share_below"] - folds["tau"]) < 0.08).all()
+    if design != GAPS:  # its gaps lie where the response is high, which a prediction cannot know
+        assert (np.abs(folds["share_below"] - folds["tau"]) < 0.08).all()
     assert (folds["check_loss"] < 0.65 * folds["constant_loss"]).all()
 
 

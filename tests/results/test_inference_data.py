@@ -81,10 +81,11 @@ def test_loo_pit_is_near_uniform(trial_fit):
 def test_plots_mark_divergences(trial_fit, altered, tau):
     diverging = np.zeros_like(trial_fit._record.draws[0].stats["diverging"])
     diverging[0, :3] = True
-    data = altered(trial_fit, stats={"diverging": diverging}).to_arviz(tau, log_likelihood=False)
-    assert data.sample_stats["diverging"].sum() == 3 and "tau" in data.sample_stats["diverging_by_tau"].dims
+    with pytest.warns(bq.FitWarning, match=r"give it fit.to_arviz\(\).sel\(tau=0.[15]\)"):
+        data = altered(trial_fit, stats={"diverging": diverging}).to_arviz(tau)
+    assert data.sample_stats["diverging"].sel(tau=0.5).sum() == 3
     marked = {"divergences": True} if IS_OLD else {"visuals": {"divergence": True}}
-    assert az.plot_pair(data, var_names=["gamma", "lam"], coords={"tau": [0.5]}, **marked) is not None
+    assert az.plot_pair(data.sel(tau=0.5), var_names=["gamma", "lam"], **marked) is not None
     assert az.plot_trace(data, var_names=["gamma"]) is not None
     plt.close("all")
 

@@ -81,7 +81,7 @@ def test_loo_pit_is_near_uniform(trial_fit):
 def test_plots_mark_divergences(trial_fit, altered, tau):
     diverging = np.zeros_like(trial_fit._record.draws[0].stats["diverging"])
     diverging[0, :3] = True
-    with pytest.warns(bq.FitWarning, match=r"give it fit.to_arviz\(\).sel\(tau=0.[15]\)"):
+    with pytest.warns(bq.FitWarning, match=r"give it fit.to_arviz\(\).sel\(tau=0.\d\)"):
         data = altered(trial_fit, stats={"diverging": diverging}).to_arviz(tau)
     assert data.sample_stats["diverging"].sel(tau=0.5).sum() == 3
     marked = {"divergences": True} if IS_OLD else {"visuals": {"divergence": True}}

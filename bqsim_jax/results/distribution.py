@@ -74,13 +74,13 @@ class Curves(NamedTuple):
         from scipy.special import ndtri
 
         found = np.array([self.quantile(np.full(len(sds), each)) for each in logit(taus)])
-        points, noisy = np.arange(LATTICE_POINTS)[:, None], np.flatnonzero(sds > 0)
-        of_curve, of_noise = (
-            (stride * points % LATTICE_POINTS + 0.5) / LATTICE_POINTS for stride in (1, LATTICE_STRIDE)
-        )
+        noisy = np.flatnonzero(sds > 0)
+        points = np.arange(LATTICE_POINTS)[:, None]
+        logits = logit((points + 0.5) / LATTICE_POINTS)
+        deviates = ndtri((LATTICE_STRIDE * points % LATTICE_POINTS + 0.5) / LATTICE_POINTS)
         for rows in np.split(noisy, range(LATTICE_ROWS, len(noisy), LATTICE_ROWS)):
-            responses = self._replace(values=self.values[:, None, rows]).quantile(logit(of_curve))
-            found[:, rows] = np.quantile(responses + sds[rows] * ndtri(of_noise), taus, axis=0)
+            responses = self._replace(values=self.values[:, None, rows]).quantile(logits)
+            found[:, rows] = np.quantile(responses + sds[rows] * deviates, taus, axis=0)
         return found
 
 

@@ -93,9 +93,8 @@ def extrapolation_warning(record: Record, rows: Rows) -> str:
     words = f"The fit extrapolates in {rows.which(outside)}: {' or '.join(names)} lies outside its fitted range."
     if THE_INDEX in names:
         has_trend = record.options["settings"]["model"]["linear_mean"]
-        words += " There the curve levels off towards its mean." + " Model(linear_mean=True) keeps a trend." * (
-            not has_trend
-        )
+        words += " There the curve levels off towards its mean."
+        words += " Model(linear_mean=True) keeps a trend." * (not has_trend)
     if names.keys() - {THE_INDEX}:
         words += " Past its data a smooth term is held constant, and any other term goes on as it is written."
     return f"{words} The column 'extrapolated' of predict_interval marks them."

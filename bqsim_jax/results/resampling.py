@@ -58,8 +58,8 @@ def held_out(record: Record) -> HeldOut:
     """For a conformal range, which holds whether or not the refits have converged."""
     design, seed = record.scored, record.options["seed"]
     fold = assign_folds(record, min(FOLDS, units(record).max() + 1), seed)
-    rows = HeldOut(out_of_fold(record, fold, seed, False)[0], design.y, design.row_weights)
-    rows = rows._replace(group_sds=unknown_sd(record, fitted_rows(record), fold))
+    quantiles, _ = out_of_fold(record, fold, seed, False)
+    rows = HeldOut(quantiles, design.y, design.row_weights, group_sds=unknown_sd(record, fitted_rows(record), fold))
     return rows if design.limits is None else rows._replace(limits=tuple(design.limits))
 
 

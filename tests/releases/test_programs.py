@@ -168,7 +168,8 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
     assert (
         main(["fit", "data.csv", FORMULA, *f"{roles} {model} {run} {reading} --out results --overwrite".split()]) == 0
     )
-    assert {path.name for path in (tmp_path / "results").iterdir()} >= {"fit.nc", "summary.csv", "report.html"}
+    released, added = {"fit.nc", "summary.csv", "report.html"}, {"slopes.csv", "table.tex", "table.html"}
+    assert {path.name for path in (tmp_path / "results").iterdir()} == released | added
 
     predict = "predict results/fit.nc new.xlsx --sheet rows --level 0.8 --keep ward --unsorted"
     capsys.readouterr()

@@ -89,6 +89,15 @@ def _steep_rise(rng: np.random.Generator) -> tuple:
     return age[:, None], centre + rng.normal(size=2000), centre + stats.norm.ppf(0.99)
 
 
+def _share_below(seed: int) -> dict[str, Any]:
+    """The chance that a new response lies under the curve at tau 0.1."""
+    rng = np.random.default_rng((parts.SEED, seed))
+    x = rng.normal(size=(200 + parts.FRESH_ROWS, 10))
+    link, noise = 2 * np.tanh(x.sum(axis=1) / 10**0.5), stats.expon(scale=0.5)
+    fit = bq.fit(x[:200], link[:200] + noise.rvs(200, rng), 0.1, progress=False, **QUICK)
+    return {"share_below": noise.cdf(np.ravel(fit.predict(x[200:])) - link[200:]).mean()}
+
+
 def _clumps(seed: int) -> dict[str, Any]:
     rng = np.random.default_rng((parts.SEED, seed))
     x = np.column_stack([rng.normal(size=500), rng.random(500) < 0.5])
@@ -116,7 +125,7 @@ TRIALS: dict[str, tuple[str, Trial, int]] = {
     "focused_link": ("A step", partial(_shape, "step", 0.5), 30),
     "held_gaps": ("Two arms far apart", _clumps, 3),
     "borrowing": ("A steep rise, tau 0.99", partial(_curve, _steep_rise, 0.99), 10),
-    "level": ("Ten predictors, tau 0.95", partial(_cell, "example5_sparse", 0.95), 20),
+    "level": ("Ten predictors, skewed noise, tau 0.1", _share_below, 40),
     "sandwich": ("20 clusters", partial(_clusters, "mixed", 20), 40),
 }
 

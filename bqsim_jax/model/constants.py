@@ -20,7 +20,7 @@ KERNEL_TOLERANCE = 1e-3
 # However precise the data, what the basis omits must stay below this many posterior sds.
 OMITTED_SDS = 0.3
 # A rough link's series is cut where the variance omitted is this share of a fitted value's posterior variance.
-ROUGH_OMITTED = 0.2
+ROUGH_OMITTED = 0.5
 # The share of rows times draws that may fall outside the basis' interval by accident.
 OUTSIDE_TOLERANCE = 1e-4
 # Where the norm is summed over a grid: the share of the draws that may lie at its last node, and their least sd in

@@ -115,7 +115,7 @@ def flawed(share: float, **options: Any) -> pd.DataFrame:
 
 def random(share: float, **options: Any) -> pd.DataFrame:
     """Tables that mix flaws, a row each."""
-    return pd.DataFrame(_each(random_tables.measure, [(seed,) for seed in _replicates(share, 500)], **options))
+    return pd.DataFrame(_each(random_tables.measure, [(seed,) for seed in _replicates(share, 100)], **options))
 
 
 def _real_fold(name: str, fold: int, **options: Any) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 import bqsim_jax as bq
 from benchmarks import common, coverage, real_data, shapes, tables
-from benchmarks.scorecard import clusters, random_tables
+from benchmarks.scorecard import clusters, demand, random_tables
 from benchmarks.scorecard.cases import CASES
 from benchmarks.scorecard.steps import switched_off
 from bqsim_jax.model.losses import check_loss
@@ -147,4 +147,11 @@ def flexible(share: float, **options: Any) -> pd.DataFrame:
     return real(share, model="flexible", **options)
 
 
-PARTS = {part.__name__: part for part in (cells, awkward_shapes, clustered, cases, flawed, random, real, flexible)}
+def clumped(share: float, **options: Any) -> pd.DataFrame:
+    """Samples of a real table whose index is in clumps, a row each."""
+    return pd.DataFrame(_each(demand.measure, [(seed,) for seed in _replicates(share, 10)], **options))
+
+
+PARTS = {
+    part.__name__: part for part in (cells, awkward_shapes, clustered, cases, flawed, random, real, flexible, clumped)
+}

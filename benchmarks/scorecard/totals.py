@@ -47,6 +47,10 @@ def _of_real(tables: pd.DataFrame) -> dict[str, float]:
     return {"loss": loss, "converged": tables["converged"].mean(), "seconds": seconds}
 
 
+def _of_samples(samples: pd.DataFrame) -> dict[str, float]:
+    return {"converged": samples["converged"].mean(), "seconds": samples["seconds"].median()}
+
+
 TOTALS = {
     "cells": _of_simulations,
     "awkward_shapes": _of_simulations,
@@ -56,6 +60,7 @@ TOTALS = {
     "random": _of_random,
     "real": _of_real,
     "flexible": _of_real,
+    "clumped": _of_samples,
 }
 
 

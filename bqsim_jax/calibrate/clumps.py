@@ -8,7 +8,7 @@ norm stays free, and with it the roughness of each curve.
 import numpy as np
 
 from bqsim_jax.approximate.gaussian import Approximation
-from bqsim_jax.model.constants import GAP_SD
+from bqsim_jax.model.constants import CLUMP_DISTANCE, GAP_SD
 from bqsim_jax.model.index import Gaps
 from bqsim_jax.numerics.arrays import Rows, Scalar, namespace
 from bqsim_jax.numerics.control import over
@@ -21,19 +21,20 @@ def with_gaps_free(fit: Approximation) -> Approximation:
     return fit._replace(posterior=fit.posterior.with_index(gaps=None if xp is np else Gaps(xp.zeros(p), xp.zeros(p))))
 
 
-def _variance(index: Rows, members: Rows) -> Scalar:
+def _mean_and_variance(index: Rows, members: Rows) -> tuple[Scalar, Scalar]:
     share = members / namespace(index).maximum(members.sum(), 1)
-    return share @ (index - share @ index) ** 2
+    mean = share @ index
+    return mean, share @ (index - mean) ** 2
 
 
 def _stands_apart(column: Rows, index: Rows, counted: Rows) -> Scalar:
-    """Whether the column has two values, whose rows' indices lie further apart than their sd within either."""
-    low, high = extremes(column, counted)
-    is_low, is_high = counted & (column == low), counted & (column == high)
-    sd = (_variance(index, is_low) + _variance(index, is_high)) ** 0.5
-    first, last = extremes(index, is_high)
-    is_near = (first - sd < index) & (index < last + sd)
-    return ((is_low | is_high) == counted).all() & (sd > 1e-5) & ~(is_low & is_near).any()
+    """Whether the column has two values whose rows' indices are far apart, by Fisher's discriminant ratio."""
+    is_low, is_high = (counted & (column == value) for value in extremes(column, counted))
+    low_mean, low_variance = _mean_and_variance(index, is_low)
+    high_mean, high_variance = _mean_and_variance(index, is_high)
+    sd = (low_variance + high_variance) ** 0.5
+    has_two_values = ((is_low | is_high) == counted).all()
+    return has_two_values & (sd > 1e-5) & (abs(high_mean - low_mean) > CLUMP_DISTANCE * sd)
 
 
 def with_gaps_held(fit: Approximation) -> tuple[Scalar, Approximation]:

@@ -43,9 +43,8 @@ Rival = tuple[Rules, Callable[[], Approximation]]
 
 def _itself(this: Round, data: Observed, now: Standing) -> Rival:
     """The last fit, under the new loss."""
-    is_pilot, fit = this.is_centre & this.is_first, clumps.with_gaps_free(now.fit)
-    rules = Rules(True, second_pass_from=select(is_pilot, -np.inf, np.inf))
-    return rules, lambda: branch(is_pilot, lambda: fit, lambda: in_suitable_bases(fit, data.largest_basis))
+    rules = Rules(True, second_pass_from=select(this.is_pilot, -np.inf, np.inf))
+    return rules, lambda: branch(this.is_pilot, lambda: now.fit, lambda: in_suitable_bases(now.fit, data.largest_basis))
 
 
 def _other_direction(direction: Vector, this: Round, now: Standing) -> Rival:
@@ -89,9 +88,10 @@ def _focused_link(scale: float, k: int, this: Round, data: Observed, now: Standi
     return _link_rules(is_tried, margin, this, data, now), start
 
 
-def _held_gaps(data: Observed, now: Standing) -> Rival:
+def _held_gaps(this: Round, data: Observed, now: Standing) -> Rival:
+    """Later rounds and the tails keep them held, or the gaps would drift from one to the next."""
     is_in_clumps, held = clumps.with_gaps_held(now.fit)
-    return Rules(is_in_clumps & (data.bending == 1)), lambda: held
+    return Rules(is_in_clumps & ~this.is_pilot & (data.bending == 1)), lambda: held
 
 
 def _rivals(fit: Approximation, this: Round, data: Observed) -> list[Callable[[Standing], Rival]]:
@@ -106,7 +106,7 @@ def _rivals(fit: Approximation, this: Round, data: Observed) -> list[Callable[[S
         for k, term in posterior.indices:
             rivals.append(partial(_rough_link, k, this, data))
             rivals += [partial(_focused_link, scale, k, this, data) for scale in FOCUS_SCALES if term.may_warp]
-        rivals.append(partial(_held_gaps, data))
+        rivals.append(partial(_held_gaps, this, data))
     return rivals
 
 

@@ -31,6 +31,11 @@ class Round(NamedTuple):
         return self.number == 0
 
     @property
+    def is_pilot(self) -> Scalar:
+        """Whether the last fit was the pilot."""
+        return self.is_centre & self.is_first
+
+    @property
     def may_be_last(self) -> Scalar:
         """Whether the fewest rounds have been taken."""
         return self.number >= self.fewest - 1

@@ -42,6 +42,8 @@ AGREEING_SHARE, AGREEING_NOISES = 0.5, 3.0
 BENDING_ROWS, STRAIGHT_ROUGHNESS = 8, 0.03
 # With fewer clusters than this, the roughness falls as the root of their number.
 BENDING_CLUSTERS = 100
+# A 0/1 column splits the index into clumps if their means differ by this many roots of their summed variances.
+CLUMP_DISTANCE = 4.0
 # Where a column splits the index into clumps, the spread within them is held to about this relative sd.
 GAP_SD = 0.01
 # An index is skewed or heavy-tailed when normal scores leave this share of its quantiles' variance unexplained.

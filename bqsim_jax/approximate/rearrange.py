@@ -15,7 +15,11 @@ def led_by(fit: Approximation, k: int) -> Approximation:
     if k == 0:
         return fit
     posterior, order = fit.posterior, [k, *range(1, k), 0, *range(k + 1, len(fit.posterior.terms))]
-    entries, hyper = (np.r_[*(posterior.span(group, each) for each in order)] for group in ("coefficients", "hyper"))
+
+    def positions(group: str) -> np.ndarray:
+        return np.hstack([np.r_[posterior.span(group, each)] for each in order])
+
+    entries, hyper = positions("coefficients"), positions("hyper")
 
     def swapped(old: Gaussian) -> Gaussian:
         likelihood = Quadratic(old.likelihood.precision[np.ix_(entries, entries)], old.likelihood.potential[entries])

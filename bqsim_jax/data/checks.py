@@ -145,7 +145,7 @@ def _checked_moments(x: np.ndarray, names: Sequence[str], role: str, cure: str) 
     for j in np.flatnonzero(~np.isfinite(size)).tolist():
         bad = ~np.isfinite(x[:, j])
         raise InputError(
-            f"{role} {names[j]!r} has {counted(bad.sum(), 'missing (NaN) or infinite value')} ({name_rows(bad)}). "
+            f"{role} {names[j]!r} has {counted(int(bad.sum()), 'missing (NaN) or infinite value')} ({name_rows(bad)}). "
             "Correct or remove those rows."
         )
     for j in np.flatnonzero((size > LARGEST) | ((size > 0) & (size < SMALLEST))).tolist():

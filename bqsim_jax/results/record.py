@@ -232,4 +232,5 @@ def bounds(values: np.ndarray, level: float) -> np.ndarray:
 def describe_draws(values: np.ndarray, level: float, skewed: object = False) -> dict[str, np.ndarray]:
     """The columns that every table shares: the mean over the first axis, or the median if `skewed`, and bounds."""
     lower, upper = bounds(values, level)
-    return {"estimate": (np.median if skewed else np.mean)(values, axis=0), "lower": lower, "upper": upper}
+    estimate = np.median(values, axis=0) if skewed else np.mean(values, axis=0)
+    return {"estimate": estimate, "lower": lower, "upper": upper}

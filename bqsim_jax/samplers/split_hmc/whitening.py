@@ -64,7 +64,7 @@ def whiten(setup: Setup, state: State) -> tuple[Whitening, tuple[Array, ...]]:
         if "local" in (at := posterior.named(scales=state.scales)[k]):
             precision = 1 / jnp.maximum(at["local"] / at["xi_scale"] ** 2, SMALLEST_VARIANCE)
             prior = prior + jnp.pad(precision, (direction.start, latent.size - direction.stop))
-    to_latent = inverse_root(factor, near.precision, prior, uninformed)
+    to_latent = inverse_root(factor, near.precision, jnp.asarray(prior), uninformed)
     centre = to_latent @ (near.potential @ factor * outside(uninformed, latent.size))
     return Whitening(to_latent, factor, centre, jnp.log(jnp.diagonal(to_latent)) @ np.ones(latent.size)), tuple(
         informed_terms

@@ -74,7 +74,8 @@ def followed(time: np.ndarray, event: np.ndarray, columns: np.ndarray) -> Follow
     order, sds = np.argsort(time, kind="stable"), columns.std(axis=0)
     standardised = ((columns - columns.mean(axis=0)) / np.where(sds > 0, sds, 1)).clip(-3, 3)
     risks, jumps = _censoring_hazard(time[order], ~event[order], standardised[order])
-    before = np.r_[0, np.cumsum(jumps)][np.searchsorted(time[order], time[order])]
+    first_of_ties = np.searchsorted(time[order], time[order])
+    before = np.r_[0, np.cumsum(jumps)][first_of_ties]
     last = np.flatnonzero(np.exp(-before * np.median(risks)) >= LEAST_FOLLOWED)[-1]
     horizon, weights = time[order][last], np.empty(len(time))
     weights[order] = np.minimum(np.exp(np.minimum(before, before[last]) * risks), LEAST_FOLLOWED**-2 / 2)

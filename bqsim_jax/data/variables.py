@@ -104,7 +104,8 @@ class Variables:
             return columns[:, places[0]]
         indicators, left_out = columns[:, list(places.values())], set(range(factor.parts)) - set(places)
         codes = np.where(indicators.any(axis=1), np.take(list(places), indicators.argmax(axis=1)), min(left_out or {0}))
-        return np.array([*factor.levels, None], dtype=object)[np.where(np.isnan(indicators[:, 0]), -1, codes)]
+        codes = np.where(np.isnan(indicators[:, 0]), -1, codes)
+        return np.array([*factor.levels, None], dtype=object)[codes]
 
     def needed(self, names: Iterable[str]) -> set[str]:
         """The variables that it takes to encode rows again after a change of these."""

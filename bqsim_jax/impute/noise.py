@@ -55,7 +55,8 @@ class Mixture(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's component, and its error: for a censored row, a draw from beyond its limit."""
         labels, rows = categorical(rng, self.log_masses(errors, sides)), np.flatnonzero(sides)
-        mean, sd, side = self.means[labels[rows]], np.sqrt(self.variances[labels[rows]]), sides[rows]
+        components = labels[rows]
+        mean, sd, side = self.means[components], self.variances[components] ** 0.5, sides[rows]
         log_beyond = log_ndtr(-side * (errors[rows] - mean) / sd) - rng.exponential(size=len(rows))
         drawn = errors.copy()
         drawn[rows] = mean - side * sd * ndtri_exp(log_beyond)

@@ -93,6 +93,7 @@ def pooled(posterior: Posterior, values: Named, modes: list[np.ndarray], departu
     which, of_draws = imputation_of_draws(len(hyper), len(departures.censored)), np.zeros(coefficients.shape)
     for members in modes:
         of_mode = moves(posterior, coefficients[members].mean(axis=0), hyper[members].mean(axis=0), departures)
-        of_draws[members] = of_mode[which[members]]
+        imputations = which[members]
+        of_draws[members] = of_mode[imputations]
     unpooled = posterior.reported_quantile(values, posterior.some(UNPOOLED_ROWS).table)
     return moved(posterior, values, of_draws) | {"unpooled": unpooled}

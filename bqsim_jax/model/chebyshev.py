@@ -189,7 +189,8 @@ def table(size: int, rough: bool) -> np.ndarray:
 def error_curve(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Log half-widths, and the log of a bound on the kernel's error there: 2 e + e^2 for paths that err by sd e."""
     widths = np.geomspace(size / 32, size / TERMS_AT_WALL, 20)
-    variance = np.sum([np.sum(omitted**2, axis=1) for _, omitted in _waves(widths, size)], axis=0).max(axis=1)
+    squares = [(omitted**2).sum(axis=1) for _, omitted in _waves(widths, size)]
+    variance = np.sum(squares, axis=0).max(axis=1)
     return np.log(widths), np.log(np.maximum.accumulate(2 * np.sqrt(variance) + variance))
 
 

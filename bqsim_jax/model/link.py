@@ -103,7 +103,8 @@ class Links(NamedTuple):
                 some = slice(first, first + step)
                 draws, rows = affected[some], np.flatnonzero(outside[some].any(axis=0))
                 cells = np.ix_(draws, rows)
-                found[cells] = np.where(outside[some, rows], self._beyond(s[some, rows], draws), found[cells])
+                beyond = self._beyond(s[some, rows], draws)
+                found[cells] = np.where(outside[some, rows], beyond, found[cells])
         return found
 
     def mean(self, x: np.ndarray) -> np.ndarray:

@@ -59,7 +59,9 @@ def _with_control(
     if sample is whole:
         return values
     step = -(-len(values) // CONTROL_DRAWS)
-    return values + np.mean(mean(whole.sample(record, draws, CONTROL_ROWS), thin * step) - values[::step], axis=0)
+    control = mean(whole.sample(record, draws, CONTROL_ROWS), thin * step)
+    errors = values[::step] - control
+    return values - errors.mean(axis=0)
 
 
 def mean_quantiles_after(

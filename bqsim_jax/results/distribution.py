@@ -131,7 +131,8 @@ class Ties(NamedTuple):
         place, is_held = self._holding(y)
         distance = (y - self.values[place]) / (self.upper - self.lower)[place]
         is_past = distance > (-1e-6 if inclusive else 1e-6)
-        return np.where(is_held, np.where(is_past, self.upper[place], self.lower[place]), y)
+        end = np.where(is_past, self.upper[place], self.lower[place])
+        return np.where(is_held, end, y)
 
     def snapped(self, y: np.ndarray) -> np.ndarray:
         """Each value in a stretch becomes the tied one."""

@@ -90,9 +90,8 @@ def variance_draws(record: Record) -> dict[str, dict[str, np.ndarray]]:
         trace = record.design.scaling.y_sd**2 * draws.trace
         variances |= {f"{term.label}: {name}": trace[..., j, j] for j, name in enumerate(term.names)}
         for (i, first), (j, second) in combinations(enumerate(term.names), 2):
-            correlations[f"{term.label}: {first}, {second}"] = trace[..., i, j] / np.sqrt(
-                trace[..., i, i] * trace[..., j, j]
-            )
+            product = trace[..., i, i] * trace[..., j, j]
+            correlations[f"{term.label}: {first}, {second}"] = trace[..., i, j] / product**0.5
     sds = {name: np.sqrt(values) for name, values in variances.items()}
     kinds = {"group_variance": variances, "group_sd": sds, "group_correlation": correlations}
     return {kind: named for kind, named in kinds.items() if named}

@@ -81,7 +81,8 @@ def _chains(proposals: Named) -> tuple[np.ndarray, np.ndarray]:
     current, log_odds = np.zeros(ratios.shape, int), np.zeros(ratios.shape)
     for turn in range(1, ratios.shape[1]):
         log_odds[:, turn] = np.nan_to_num(ratios[:, turn] - ratios[chains, current[:, turn - 1]], nan=-np.inf)
-        current[:, turn] = np.where(proposals["log_uniform"][:, turn] < log_odds[:, turn], turn, current[:, turn - 1])
+        is_accepted = proposals["log_uniform"][:, turn] < log_odds[:, turn]
+        current[:, turn] = np.where(is_accepted, turn, current[:, turn - 1])
     return current, np.exp(np.minimum(log_odds, 0))
 
 

@@ -7,7 +7,7 @@ norm stays free, and with it the roughness of each curve.
 
 import numpy as np
 
-from bqsim_jax.approximate.gaussian import Approximation
+from bqsim_jax.approximate.gaussian import PROBES, Approximation, deviates
 from bqsim_jax.model.constants import CLUMP_DISTANCE, GAP_SD
 from bqsim_jax.model.index import Gaps
 from bqsim_jax.numerics.arrays import Rows, Scalar, namespace
@@ -42,10 +42,12 @@ def with_gaps_held(fit: Approximation) -> tuple[Scalar, Approximation]:
     posterior, term = fit.posterior, fit.posterior.index
     if term.mean_sds[1] or len(fit.gaussians) > 1:
         return False, fit
-    direction = posterior.direction(fit.gaussians[0].mean)
-    index = posterior.x @ direction
-    is_apart = over(lambda column: _stands_apart(column, index, posterior.counted), posterior.x.T)
-    covariances = term.gram @ direction
+    xp, best, p = namespace(fit.mean), fit.gaussians[0], len(term.gram)
+    # A vague direction may split the rows by chance, so each column is judged where it has its least part.
+    probable = best.directions(posterior, deviates(PROBES, p))
+    indices, least = probable @ posterior.x.T, abs(probable @ term.gram).argmin(axis=0)
+    is_apart = over(lambda j: _stands_apart(posterior.x[:, j], indices[least[j]], posterior.counted), xp.arange(p))
+    covariances = term.gram @ posterior.direction(best.mean)
     sds = GAP_SD * (term.gram.diagonal() - covariances**2)
     held = posterior.with_index(gaps=Gaps(abs(covariances), is_apart / (sds**2 + 1e-18)))
     return is_apart.any(), fit._replace(posterior=held)

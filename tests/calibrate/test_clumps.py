@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.scorecard import random_tables
 from bqsim_jax.calibrate.clumps import _stands_apart
 from tests.conftest import quiet_fit
 from tests.tasks import codes
@@ -51,6 +52,12 @@ def test_arms_that_overlap_are_left_free():
     step = (index[..., 1] / index[..., 0]).reshape(-1, len(TAUS))
     assert not any(is_held(fit))
     assert (abs(step.mean(axis=0) - 3) < 3 * step.std(axis=0)).all()
+
+
+@pytest.mark.parametrize("seed", [283, 390, 656])
+def test_a_vague_direction_whose_estimate_splits_the_rows_is_left_free(seed):
+    fit = random_tables.fit_table(random_tables.random_table(seed), sampler="variational")
+    assert not any(is_held(fit))
 
 
 def test_a_tail_where_the_arms_meet_keeps_the_centres_gap_and_is_still_right():

@@ -79,11 +79,9 @@ def _shape_cell(name: str, n: int, tau: float, replicates: int) -> dict[str, obj
 
     fits = pd.DataFrame(common.kept(WORK / f"{name}-{n}-{tau}-{replicates}.json", measured))
     errors = np.sqrt(np.mean(fits["squared_errors"].tolist(), axis=0)).mean()
-    cell = {"shape": name, "n": n, "tau": tau} | dict(fits[["coverage", "band_coverage"]].mean())
+    cell = {"shape": name, "n": n, "tau": tau} | dict(fits[["coverage", "band_coverage", "curve_error"]].mean())
     cell |= {"width_ratio": fits["half_width"].mean() / (1.96 * errors), "median_loss": fits["loss"].median()}
-    cell |= {"warned": fits["notes"].str.contains(CHECKS).mean()} | dict(
-        fits[["transformed", "rough", "warped"]].mean()
-    )
+    cell |= {"warned": fits["notes"].str.contains(CHECKS).mean(), "transformed": fits["transformed"].mean()}
     print(name, n, tau, flush=True)
     return cell
 

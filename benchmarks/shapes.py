@@ -18,7 +18,7 @@ SECOND_INDEX = np.array([0, 1, 1]) / np.sqrt(2)
 FRESH_ROWS = 1000
 
 
-def _wave(t: np.ndarray) -> np.ndarray:
+def wave(t: np.ndarray) -> np.ndarray:
     return np.sin(t) + t
 
 
@@ -40,10 +40,10 @@ class Shape(NamedTuple):
 
 
 SHAPES = {
-    "smooth": Shape(lambda t, e: _wave(t) + 0.3 * e),
-    "cauchy": Shape(lambda t, e: _wave(t) + 0.3 * np.tan(np.pi * (ndtr(e) - 0.5))),
-    "pareto": Shape(lambda t, e: _wave(t) + 0.3 * ndtr(-e) ** -1.3),
-    "precise": Shape(lambda t, e: _wave(t) + 0.001 * e),
+    "smooth": Shape(lambda t, e: wave(t) + 0.3 * e),
+    "cauchy": Shape(lambda t, e: wave(t) + 0.3 * np.tan(np.pi * (ndtr(e) - 0.5))),
+    "pareto": Shape(lambda t, e: wave(t) + 0.3 * ndtr(-e) ** -1.3),
+    "precise": Shape(lambda t, e: wave(t) + 0.001 * e),
     "multiplicative": Shape(lambda t, e: np.exp(2 * t + 0.5 * e)),
     "skewed_x": Shape(lambda t, e: np.arcsinh(t) + 0.2 * e, lambda normal: np.exp(1.5 * normal)),
     "kink": Shape(lambda t, e: np.abs(t - 0.3) + 0.05 * e),
@@ -58,8 +58,30 @@ FAULTS = {
 }
 
 
+def curve_error(estimate: Any, truth: np.ndarray) -> float:
+    """The root mean square error of fitted quantiles."""
+    return float(np.sqrt(np.mean((np.asarray(estimate) - truth) ** 2)))
+
+
+def _index_scores(fit: bq.Fit, true_index: np.ndarray | None) -> dict[str, Any]:
+    if true_index is None:
+        return {"coverage": np.nan, "half_width": np.nan, "squared_errors": [np.nan]}
+    index = fit.index_interval()[: len(true_index)]  # the first, if there are several
+    signed = true_index * np.sign(index["estimate"] @ true_index)
+    return {
+        "coverage": np.mean((index["lower"] <= signed) & (signed <= index["upper"])),
+        "half_width": np.mean(index["upper"] - index["lower"]) / 2,
+        "squared_errors": np.square(index["estimate"] - signed).tolist(),
+    }
+
+
 def scored(
-    x: np.ndarray, y: np.ndarray, tau: float, true_index: np.ndarray, fresh: tuple[np.ndarray, ...], **options: Any
+    x: np.ndarray,
+    y: np.ndarray,
+    tau: float,
+    true_index: np.ndarray | None,
+    fresh: tuple[np.ndarray, ...],
+    **options: Any,
 ) -> dict[str, Any]:
     """A fit's errors and intervals of the index; and its band and loss at `fresh`: rows, responses, true quantiles."""
     new_x, new_y, truth = fresh
@@ -67,22 +89,15 @@ def scored(
         began = time.perf_counter()
         fit = bq.fit(x, y, tau, progress=False, **options)
         seconds = time.perf_counter() - began
-        index, band = fit.index_interval(), fit.predict_interval(new_x)
-    index = index[: len(true_index)]  # the first, if there are several
-    signed, (draws,) = true_index * np.sign(index["estimate"] @ true_index), fit._record.draws
-    basis = draws.posterior.index.basis
-    return {
-        "coverage": np.mean((index["lower"] <= signed) & (signed <= index["upper"])),
-        "half_width": np.mean(index["upper"] - index["lower"]) / 2,
-        "squared_errors": np.square(index["estimate"] - signed).tolist(),
+        index_scores = _index_scores(fit, true_index)
+        band = fit.predict_interval(new_x)
+    (draws,) = fit._record.draws
+    return index_scores | {
         "band_coverage": np.mean((band["lower"] <= truth) & (truth <= band["upper"])),
         "loss": check_loss(new_y - band["estimate"], tau).mean() / check_loss(new_y - truth, tau).mean(),
-        "curve_error": np.sqrt(np.mean((band["estimate"] - truth) ** 2)),
+        "curve_error": curve_error(band["estimate"], truth),
         "notes": " ".join(note["code"] for note in draws.info["notes"]),
         "transformed": fit._record.design.scaling.transform is not None,
-        "rough": bool(basis.rough),
-        "warped": basis.warp is not None,
-        "terms": basis.size,
         "seconds": seconds,
     }
 

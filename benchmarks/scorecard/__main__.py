@@ -4,9 +4,8 @@ import argparse
 import time
 
 from benchmarks import common
-from benchmarks.scorecard import ablations
 from benchmarks.scorecard.parts import PARTS
-from benchmarks.scorecard.steps import STEPS
+from benchmarks.scorecard.release import with_ratios
 from benchmarks.scorecard.totals import totals
 
 
@@ -17,17 +16,12 @@ def main() -> None:
         "--share", type=float, default=1.0, help="times the usual number of data sets. Under 1, no file is written"
     )
     parser.add_argument("--sampler", default="auto", choices=["auto", "variational"])
-    parser.add_argument("--without", choices=STEPS, help="switch this step off in those parts")
-    parser.add_argument("--ablations", nargs="*", choices=STEPS, help="instead, show what these steps buy, or all")
     args = parser.parse_args()
-    save = args.share >= 1 and args.sampler == "auto" and not args.without
+    save = args.share >= 1 and args.sampler == "auto"
 
-    if args.ablations is not None:
-        common.report("scorecard_ablations", ablations.table(args.ablations or list(STEPS)), not args.ablations)
-        return
     for name in args.only:
         began = time.perf_counter()
-        table = PARTS[name](args.share, sampler=args.sampler, without=args.without)
+        table = with_ratios(name, PARTS[name](args.share, sampler=args.sampler))
         shown = table[table["nonsense"] | ~table["converged"]] if name == "random" else table
         common.report(f"scorecard_{name}", shown, save)
         print(totals({name: table}), f"in {time.perf_counter() - began:.0f} s", flush=True)

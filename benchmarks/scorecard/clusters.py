@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import bqsim_jax as bq
+from benchmarks.shapes import curve_error
 
 SLOPES = np.array([1.0, 0.5])
 # A layout -> how each predictor is drawn. A balanced one takes the same values in every cluster.
@@ -41,6 +42,7 @@ def measure(layout: str, clusters: int, seed: int, grouped: bool = True, **optio
     began = time.perf_counter()
     fit = bq.fit(x, y, groups=groups if grouped else None, progress=False, **options)
     seconds = time.perf_counter() - began
+    error_of_curve = curve_error(fit.predict().to_numpy()[:, 0], x @ SLOPES)
     return [
         {
             "layout": layout,
@@ -49,6 +51,7 @@ def measure(layout: str, clusters: int, seed: int, grouped: bool = True, **optio
             "error": row.estimate - slope,
             "covered": row.lower <= slope <= row.upper,
             "sd": (row.upper - row.lower) / (2 * 1.96),
+            "curve_error": error_of_curve,
             "seconds": seconds,
         }
         for name, kind, slope, row in zip("ab", LAYOUTS[layout], SLOPES, fit.effects().itertuples(), strict=True)

@@ -11,9 +11,8 @@ import pandas as pd
 
 import bqsim_jax as bq
 from benchmarks import common, coverage, real_data, shapes, tables
-from benchmarks.scorecard import clusters, demand, random_tables
-from benchmarks.scorecard.cases import CASES
-from benchmarks.scorecard.steps import switched_off
+from benchmarks.scorecard import clusters, demand, hard, random_tables
+from benchmarks.scorecard.cases import CASES, HARD_CASES
 from bqsim_jax.model.losses import check_loss
 from bqsim_jax.studies.designs import DESIGNS
 
@@ -24,13 +23,8 @@ SHORT = {"chains": 1, "warmup": 100, "draws": 400}
 FRESH_ROWS = 400
 
 
-def _without(step: str | None, function: Callable[..., Any], *arguments: Any) -> Any:
-    with switched_off(step):
-        return function(*arguments)
-
-
-def _each(function: Callable[..., Any], jobs: Iterable[tuple], without: str | None = None, **options: Any) -> list[Any]:
-    return common.on_all_cores(partial(_without, without, partial(function, **options)), jobs)
+def _each(function: Callable[..., Any], jobs: Iterable[tuple], **options: Any) -> list[Any]:
+    return common.on_all_cores(partial(function, **options), jobs)
 
 
 def _replicates(share: float, full: int) -> range:
@@ -42,12 +36,14 @@ def _of_cell(fits: pd.DataFrame) -> pd.Series:
     error = np.sqrt(np.mean(fits["squared_errors"].tolist(), axis=0)).mean()
     figures = fits[["coverage", "band_coverage"]].mean().to_dict()
     figures["sd_over_error"] = fits["half_width"].mean() / 1.96 / error
-    return pd.Series(figures | {"error": error} | fits[["loss", "seconds"]].median().to_dict())
+    figures |= {"error": error, "curve_error": fits["curve_error"].mean()}
+    return pd.Series(figures | fits[["loss", "seconds"]].median().to_dict())
 
 
 def _by_cell(fits: list[dict[str, Any]], jobs: list[tuple]) -> pd.DataFrame:
     table = pd.DataFrame(fits).assign(design=[job[0] for job in jobs], tau=[job[2] for job in jobs])
-    return table.groupby(["design", "tau"], sort=False).apply(_of_cell, include_groups=False).reset_index()
+    by_cell = table.groupby(["design", "tau"], sort=False)
+    return by_cell.apply(_of_cell, include_groups=False).assign(replicates=by_cell.size()).reset_index()
 
 
 def design_fit(design: str, n: int, tau: float, seed: tuple[int, ...], **options: Any) -> dict[str, Any]:
@@ -70,6 +66,13 @@ def awkward_shapes(share: float, **options: Any) -> pd.DataFrame:
     return _by_cell(_each(shapes.measure, jobs, **SHORT | options), jobs)
 
 
+def hard_cells(share: float, **options: Any) -> pd.DataFrame:
+    """Eight cells of 300 rows at two taus, in which the index is hard to find."""
+    replicates = _replicates(share, 20)
+    jobs = [(name, hard.ROWS, tau, (SEED, k)) for name in hard.CELLS for tau in hard.TAUS for k in replicates]
+    return _by_cell(_each(hard.measure, jobs, **SHORT | options), jobs)
+
+
 def clustered(share: float, **options: Any) -> pd.DataFrame:
     """Median slopes with 6, 20 and 100 clusters."""
     replicates = _replicates(share, 50)
@@ -78,11 +81,12 @@ def clustered(share: float, **options: Any) -> pd.DataFrame:
     groups = slopes.assign(square=slopes["error"] ** 2).groupby(["layout", "clusters", "predictor"], sort=False)
     means = groups.mean()
     table = means[["error", "covered"]].set_axis(["bias", "coverage"], axis=1).assign(error=means["square"] ** 0.5)
-    return table.assign(sd_over_error=means["sd"] / table["error"], seconds=groups["seconds"].median()).reset_index()
+    table = table.assign(sd_over_error=means["sd"] / table["error"], curve_error=means["curve_error"])
+    return table.assign(seconds=groups["seconds"].median()).reset_index()
 
 
 def _case(name: str, **options: Any) -> dict[str, Any]:
-    figure, low, high = CASES[name]
+    figure, low, high = (CASES | HARD_CASES)[name]
     began = time.perf_counter()
     value = figure(partial(bq.fit, progress=False, **options))
     bounds = {"low": low, "high": high, "right": low <= value <= high}
@@ -91,7 +95,7 @@ def _case(name: str, **options: Any) -> dict[str, Any]:
 
 def cases(share: float, **options: Any) -> pd.DataFrame:
     """One figure each, beside its right range."""
-    return pd.DataFrame(_each(_case, [(name,) for name in CASES], **options))
+    return pd.DataFrame(_each(_case, [(name,) for name in CASES | HARD_CASES], **options))
 
 
 def _flawed_table(path: Path, **options: Any) -> dict[str, Any]:
@@ -103,9 +107,11 @@ def _flawed_table(path: Path, **options: Any) -> dict[str, Any]:
     clean = frame[~frame.isin([9999, 9999999]).any(axis=1)]
     y, truth = clean[["y"]].to_numpy(), clean[["true_q50", "true_q90"]].to_numpy()
     band = fit.predict_interval(clean)
-    loss = check_loss(y - fit.predict(clean).to_numpy(), taus).sum() / check_loss(y - truth, taus).sum()
+    predicted = fit.predict(clean).to_numpy()
+    loss = check_loss(y - predicted, taus).sum() / check_loss(y - truth, taus).sum()
     held = np.mean((band["lower"] <= truth.ravel()) & (truth.ravel() <= band["upper"]))
-    return {"table": path.stem, "band_coverage": held, "loss": loss, "seconds": seconds}
+    error = shapes.curve_error(predicted, truth)
+    return {"table": path.stem, "band_coverage": held, "curve_error": error, "loss": loss, "seconds": seconds}
 
 
 def flawed(share: float, **options: Any) -> pd.DataFrame:
@@ -153,5 +159,6 @@ def clumped(share: float, **options: Any) -> pd.DataFrame:
 
 
 PARTS = {
-    part.__name__: part for part in (cells, awkward_shapes, clustered, cases, flawed, random, real, flexible, clumped)
+    part.__name__: part
+    for part in (cells, awkward_shapes, hard_cells, clustered, cases, flawed, random, real, flexible, clumped)
 }

@@ -15,6 +15,7 @@ def _of_simulations(cells: pd.DataFrame) -> dict[str, float]:
         "band_coverage": cells["band_coverage"].mean(),
         "least_band_coverage": cells["band_coverage"].min(),
         "error": _geometric_mean(cells["error"]),
+        "curve_error": _geometric_mean(cells["curve_error"]),
         "loss": _geometric_mean(cells["loss"]),
         "seconds": cells["seconds"].mean(),
     }
@@ -54,6 +55,7 @@ def _of_samples(samples: pd.DataFrame) -> dict[str, float]:
 TOTALS = {
     "cells": _of_simulations,
     "awkward_shapes": _of_simulations,
+    "hard_cells": _of_simulations,
     "clustered": _of_clusters,
     "cases": _of_cases,
     "flawed": _of_flawed,
@@ -64,10 +66,14 @@ TOTALS = {
 }
 
 
+def _of_ratios(table: pd.DataFrame) -> dict[str, float]:
+    return {name: _geometric_mean(ratios) for name, ratios in table.filter(like="_over_release").items()}
+
+
 def totals(tables: dict[str, pd.DataFrame]) -> dict[str, object]:
     """Of these parts' tables, under names that begin with the part's."""
     return {
         f"{part}: {name}": round(float(figure), 4) if isinstance(figure, float | np.number) else figure
         for part, table in tables.items()
-        for name, figure in TOTALS[part](table).items()
+        for name, figure in (TOTALS[part](table) | _of_ratios(table)).items()
     }

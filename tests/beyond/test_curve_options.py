@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.scorecard.steps import switched_off
 from bqsim_jax.results.target import coordinates
 from bqsim_jax.samplers.identified import align_all
 from tests import nuts
+from tests.beyond.borrowing import without_borrowing
 from tests.conftest import quiet_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqsim_jax.FitWarning")
@@ -48,7 +48,7 @@ def test_a_cycle_repeats_exactly():
 def test_nuts_agrees_with_the_sampler():
     rows = table(120)
     rows["y"] = np.tanh(rows["a"] + rows["dose"] / 2000) + np.sin(rows["t"] * np.pi / 12) * (rows["g"] == "q")
-    with switched_off("borrowing"):
+    with without_borrowing():
         fit = quiet_fit("I(y + noise) ~ a + dose + s(t, by=g, period=24)", rows, draws=1000)
     with jax.enable_x64(True):
         theirs = nuts.reported(coordinates(fit._record), nuts.by_blackjax(fit.target(), 1000))

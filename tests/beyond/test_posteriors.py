@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import bqsim_jax as bq
-from benchmarks.scorecard.steps import switched_off
 from bqsim_jax.results.target import coordinates
 from bqsim_jax.samplers.identified import align_all
 from tests import nuts
+from tests.beyond.borrowing import without_borrowing
 from tests.beyond.fits import table
 from tests.conftest import quiet_fit
 
@@ -30,7 +30,7 @@ def quantities(posterior, values, rows):
 
 @pytest.mark.parametrize("case", CASES)
 def test_nuts_agrees_with_the_sampler(case, tmp_path):
-    with switched_off("borrowing"):  # which corrects the draws, and so is no part of the target
+    with without_borrowing():  # which corrects the draws, and so is no part of the target
         quiet_fit(y=table(120), tau=[0.3, 0.6], draws=2000, **CASES[case]).save(tmp_path / "fit.nc")
     fit = bq.load(tmp_path / "fit.nc")
     record = fit._record.at(0.6)

@@ -56,9 +56,9 @@ def write(tables, path):
     path.write_text(json.dumps(rounded, separators=(",", ":")) + "\n", encoding="utf-8")
 
 
-def save_unfinished(folder):
+def save_unfinished(folder, settings=UNFINISHED):
     with patch("bqsim_jax.studies.replicate.batch_size", return_value=2):
-        bq.study(**UNFINISHED, out=folder)
+        bq.study(**settings, out=folder)
     for path in sorted(folder.glob("batches/*.json"))[1:-1]:
         path.unlink()
 

@@ -9,13 +9,15 @@ import pandas as pd
 import pytest
 
 import bqsim_jax as bq
-from tests.releases import pin, pin_0_2
+from tests.releases import pin, pin_0_2, pin_0_3
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqsim_jax.FitWarning")
 HERE = Path(__file__).parent
 RELEASE_0_2 = HERE / "release-0.2"
+RELEASE_0_3 = HERE / "release-0.3"
+FIT_TABLES = {RELEASE_0_2: pin_0_2.fit_tables, RELEASE_0_3: pin_0_3.fit_tables}
 # Beyond its interval a link solves an ill-conditioned system, which magnifies one BLAS's rounding against another's.
-MAY_EXTRAPOLATE = ("predict_interval", "pointwise_effects", "partial_dependence")
+MAY_EXTRAPOLATE = ("predict_interval", "pointwise_effects", "partial_dependence", "predict_new", "predict_draws")
 
 
 def assert_same(found, path):
@@ -40,7 +42,7 @@ def assert_same(found, path):
 
 @pytest.mark.parametrize("path", sorted(HERE.glob("*/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_fit_gives_its_tables_and_does_so_after_being_saved_again(path, tmp_path):
-    fit, tables = bq.load(path), pin_0_2.fit_tables if path.parent == RELEASE_0_2 else pin.fit_tables
+    fit, tables = bq.load(path), FIT_TABLES.get(path.parent, pin.fit_tables)
     fit.save(tmp_path / "again.nc")
     for each in (fit, bq.load(tmp_path / "again.nc")):
         later = {"slopes": each.slopes()} if path.parent.name == "format3" else {}
@@ -51,13 +53,15 @@ def test_a_fit_gives_its_tables_and_does_so_after_being_saved_again(path, tmp_pa
 def test_a_study_gives_its_tables_when_opened_and_when_asked_for_again(folder, tmp_path):
     assert_same(pin.study_tables(bq.load_study(folder)), folder.with_suffix(".json"))
     copy = shutil.copytree(folder, tmp_path / "study")
-    assert_same(pin.study_tables(bq.study(**pin.STUDY, out=copy)), folder.with_suffix(".json"))
+    settings = pin_0_3.STUDY if folder.parent == RELEASE_0_3 else pin.STUDY
+    assert_same(pin.study_tables(bq.study(**settings, out=copy)), folder.with_suffix(".json"))
 
 
-def test_an_unfinished_study_opens_with_what_it_has():
+@pytest.mark.parametrize("release", [RELEASE_0_2, RELEASE_0_3], ids=lambda release: release.name)
+def test_an_unfinished_study_opens_with_what_it_has(release):
     with pytest.warns(bq.FitWarning, match="unfinished: 4 of 8"):
-        study = bq.load_study(RELEASE_0_2 / "unfinished")
-    assert_same(pin.study_tables(study), RELEASE_0_2 / "unfinished.json")
+        study = bq.load_study(release / "unfinished")
+    assert_same(pin.study_tables(study), release / "unfinished.json")
 
 
 @pytest.mark.parametrize(("name", "rough"), [("rough", True), ("censored", False)])
@@ -77,3 +81,15 @@ def test_an_unfinished_study_is_continued_keeps_its_fits_and_says_that_it_has_tw
     assert len(after) > len(before) and (np.abs(after["mean"] - after["true"]) < 5 * after["sd"]).all()
     with pytest.warns(bq.FitWarning, match="different versions"):
         pd.testing.assert_frame_equal(bq.load_study(folder).replicates(), after, check_exact=True)
+
+
+@pytest.mark.slow
+def test_an_unfinished_study_of_the_default_model_is_continued_and_keeps_its_fits(tmp_path):
+    folder = shutil.copytree(RELEASE_0_3 / "unfinished", tmp_path / "study")
+    before = bq.load_study(folder).replicates()
+    after = bq.study(**pin_0_3.UNFINISHED, out=folder).replicates()
+    labels = ["tau", "replicate", "parameter"]
+    kept = before[labels].merge(after, on=labels)
+    pd.testing.assert_frame_equal(kept[before.columns], before, check_exact=True)
+    index = after[after["parameter"] != "sigma"]
+    assert len(after) == 2 * len(before) and (np.abs(index["mean"] - index["true"]) < 5 * index["sd"]).all()

@@ -19,6 +19,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--replicates", type=int, default=100, help="data sets in the timed batch (default 100)")
 
 
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "missing"
+
+
 def _cache() -> str:
     from bqsim_jax.runtime import cache
 
@@ -65,14 +72,14 @@ def run(args: argparse.Namespace) -> None:
         print(f"{name:<10} {value}", flush=True)
 
     show("Versions", f"bqsim-jax {__version__}, Python {platform.python_version()} on {platform.platform(terse=True)}")
-    show("", ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES))
+    show("", ", ".join(f"{name} {_version(name)}" for name in PACKAGES))
     show("Host", f"{machine.thread_count()} threads, {machine.free_bytes() / 2**30:.1f} GB free")
     usable = {"cpu": machine.cpus(), "gpu": machine.accelerators()}
     for device in dict.fromkeys([*usable["cpu"], *jax.local_devices()]):
         unusable = "" if device in usable["cpu"] + usable["gpu"] else ", used only by infer: it may have no float64"
         show("Device", f"{device} ({device.device_kind}){unusable}")
     if not usable["gpu"]:
-        show("", 'JAX finds no GPU. For one of NVIDIA\'s, install the "cuda" extra.')
+        show("", 'JAX finds no GPU. For one of NVIDIA\'s, install the "cuda13" or "cuda12" extra.')
     show("Fusion", "on" if fusion.possible() else "off, so small fits on the CPU take about twice as long")
     show("Cache", _cache())
     show("Batch", f"jit(vmap(infer)) over {args.replicates} replicates of example1, n = {ROWS}")

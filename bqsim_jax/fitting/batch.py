@@ -23,7 +23,7 @@ from bqsim_jax.runtime.machine import batch_devices
 from bqsim_jax.samplers.plans import Lengths, Plan, next_effort, plan_for
 from bqsim_jax.samplers.settings import DENSE, Settings
 
-# Few fits need a higher effort, so there a device takes no more than this many at once.
+# Few fits need a larger plan than the first, so there a device takes no more than this many at once.
 RERUN_LANES = 32
 WORTH_COMPILING = 200  # fits, on a CPU
 
@@ -114,9 +114,11 @@ def on_devices(devices: list[Any], settings: Settings, effort: int, requests: li
     from bqsim_jax.runtime import mapping
 
     data = requests[0].data
-    needed = lane_bytes(plan_for(settings, effort)[0], len(data.y), data.x.shape[1] + data.z.shape[1])
+    plan, first_plan = plan_for(settings, effort)[0], plan_for(settings, 0)[0]
+    needed = lane_bytes(plan, len(data.y), data.x.shape[1] + data.z.shape[1])
     needed *= 1 + settings.model.calibrated  # most of its arrays are in double precision
-    lanes = mapping.lanes_on(devices[0], needed, RERUN_LANES if effort else mapping.MOST_LANES)
+    most = mapping.MOST_LANES if plan == first_plan else RERUN_LANES  # efforts that share a plan share a program
+    lanes = mapping.lanes_on(devices[0], needed, most)
     return mapping.call_on_devices(*_program(settings, effort), requests, in_double(settings), devices, lanes)
 
 

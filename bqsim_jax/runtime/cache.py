@@ -14,7 +14,6 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from importlib import metadata
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -30,7 +29,7 @@ MOST_BYTES = 256 * 2**20
 SUFFIX = ".program"
 OFF = ("", "0")
 # A program is kept only if all its classes and functions come from these, as the key cannot see a user's code change.
-KNOWN_CODE = ("blackjax", "bqsim_jax", "builtins", "jax", "jaxlib", "numpy")
+KNOWN_CODE = ("bqsim_jax", "builtins", "jax", "jaxlib", "numpy")
 DIGEST_BYTES = 32
 
 
@@ -62,7 +61,7 @@ def _build() -> str:
     processor = platform.node()
     with suppress(OSError, StopIteration), open("/proc/cpuinfo", encoding="utf-8") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    versions = platform.python_version(), jax.__version__, jaxlib.__version__, metadata.version("blackjax")
+    versions = platform.python_version(), jax.__version__, jaxlib.__version__
     return repr((source.hexdigest(), versions, processor))
 
 

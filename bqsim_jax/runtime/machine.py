@@ -93,11 +93,22 @@ def free_device_bytes(device: Any) -> int:
     return stats["bytes_limit"] - stats["bytes_in_use"] if "bytes_limit" in stats else free_bytes()
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """Whether XLA could not allocate. Its message tells, as JAX raises that under more than one type."""
+    return "RESOURCE_EXHAUSTED" in str(error)
+
+
+def is_device_error(error: Exception) -> bool:
+    """Whether XLA failed to compile or run a program. Work that needs no JAX does not import it to ask."""
+    jax = sys.modules.get("jax")
+    return jax is not None and (isinstance(error, jax.errors.JaxRuntimeError) or is_out_of_memory(error))
+
+
 def user_cache() -> Path:
     """The package's folder where this system keeps a user's caches."""
-    from platformdirs import user_cache_path
-
-    return user_cache_path("bqsim-jax", appauthor=False, opinion=False)
+    variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
+    usual = {"win32": "AppData/Local", "darwin": "Library/Caches"}.get(sys.platform, ".cache")
+    return Path(os.environ.get(variable) or Path.home() / usual) / "bqsim-jax"
 
 
 def cpus() -> list[Any]:

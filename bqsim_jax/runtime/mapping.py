@@ -45,7 +45,20 @@ def lanes_on(device: Any, lane_bytes: int, most: int = MOST_LANES) -> int:
 def call_on_devices(
     program: Program, common: Any, inputs: Sequence[Any], float64: bool, devices: list[Any], lanes: int
 ) -> list[Any]:
-    """`program(common, own)` for each input, as NumPy arrays. Calls are padded to this many lanes on each device."""
+    """`program(common, own)` for each input, as NumPy arrays. The lanes are halved until a call fits in memory."""
+    while True:
+        try:
+            return _call_in_lanes(program, common, inputs, float64, devices, lanes)
+        except Exception as error:
+            if lanes == 1 or not machine.is_out_of_memory(error):
+                raise
+        lanes //= 2
+
+
+def _call_in_lanes(
+    program: Program, common: Any, inputs: Sequence[Any], float64: bool, devices: list[Any], lanes: int
+) -> list[Any]:
+    """Each call is padded to this many lanes on each device."""
     mesh = Mesh(np.array(devices), ("lane",))
     width, outputs = lanes * len(devices), []
     sharded = NamedSharding(mesh, PartitionSpec("lane"))

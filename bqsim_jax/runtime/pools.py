@@ -8,8 +8,6 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
 from bqsim_jax.runtime.jobs import Result
 from bqsim_jax.runtime.machine import thread_count
 
@@ -21,7 +19,9 @@ _blas_limits: dict[bool, Any] = {}
 
 
 @cache
-def _blas(of_jax: bool) -> ThreadpoolController:
+def _blas(of_jax: bool) -> Any:
+    from threadpoolctl import ThreadpoolController
+
     if of_jax:
         import scipy.linalg  # noqa: F401  JAX calls this one, which must be loaded to be found
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.batch import is_pure
 from bqsim_jax.fitting.run import task_bytes
-from bqsim_jax.runtime.machine import batch_devices, free_bytes, free_device_bytes, thread_count
+from bqsim_jax.runtime.machine import batch_devices, free_bytes, free_device_bytes, is_device_error, thread_count
 from bqsim_jax.samplers.settings import Settings
 from bqsim_jax.studies.baseline.batch import qsim_bytes
 
@@ -43,6 +43,8 @@ def isolating(run: Callable[[Sequence[Item]], Sequence[Result]], tasks: Sequence
     except InputError:  # about the settings, so no task would do better
         raise
     except Exception as error:
+        if is_device_error(error):  # no task is to blame, and the lanes have been halved already
+            raise
         if len(tasks) == 1:
             return [error]
     half = len(tasks) // 2

@@ -23,14 +23,27 @@ def _cast(tree: Any, dtype: Any) -> Any:
 
 
 def _sum_chunks(setup: Setup, part: Callable[[Loss, tuple], Array], size: int, dtype: Any) -> Array:
-    """Add `part` over the chunks, each small enough to stay in the processor's cache."""
+    """Add `part` over the chunks.
 
-    def add(chunk: Array | int, total: Array | float) -> Array:
+    A CPU takes them in turn, so that each stays in its cache. An accelerator takes all the rows at once, as it would
+    wait for the host at every turn.
+    """
+    count = len(setup.features[0])
+
+    def of_chunk(chunk: Array | int) -> Array:
         rows = setup.posterior.loss.map_rows(itemgetter(chunk)), tuple(of_term[chunk] for of_term in setup.features)
         with jax.default_matmul_precision("highest"):  # or a GPU would round float32 to ten bits
-            return total + part(*_cast(rows, dtype)).astype(jnp.float64)
+            return part(*_cast(rows, dtype)).astype(jnp.float64)
 
-    return add(0, 0.0) if len(setup.features[0]) == 1 else lax.fori_loop(0, setup.chunks, add, jnp.zeros(size))
+    def in_turn() -> Array:
+        return lax.fori_loop(0, setup.chunks, lambda chunk, total: total + of_chunk(chunk), jnp.zeros(size))
+
+    def at_once() -> Array:
+        return jax.vmap(of_chunk)(jnp.arange(count)).sum(axis=0)
+
+    if count == 1:
+        return of_chunk(0)
+    return in_turn() if in_kernel() else lax.platform_dependent(cpu=in_turn, default=at_once)
 
 
 def _loss_of(setup: Setup, coefficients: Array, loss: Loss, features: tuple) -> Array:

@@ -11,7 +11,7 @@ TARGET_ACCEPTANCE = 0.23
 FIRST_LOG_GAMMA_STEP = 2.0
 DELAY = 10  # sweeps by which the first errors are damped
 SHRINKAGE = 0.05  # of the log step towards its anchor
-FORGETTING = 0.75  # the power of the count by which the average forgets
+FORGETTING = 0.75  # the power of the sweep's number by which the average forgets
 
 
 class Tuning(NamedTuple):
@@ -19,7 +19,7 @@ class Tuning(NamedTuple):
 
     log_step: Array
     mean_log_step: Array
-    count: Array
+    sweep: Array  # the number of the next one, from 1
     mean_error: Array  # of the acceptance rate
     anchor: Array
 
@@ -37,10 +37,10 @@ def steps(tuning: Tuning, adapting: Array | bool) -> Array:
 
 def update(tuning: Tuning, acceptance: Array, adapting: Array) -> Tuning:
     """Learn from one sweep's acceptance probabilities, if still adapting."""
-    delayed = tuning.count + DELAY
+    delayed = tuning.sweep + DELAY
     mean_error = (1 - 1 / delayed) * tuning.mean_error + (TARGET_ACCEPTANCE - acceptance) / delayed
-    log_step = tuning.anchor - jnp.sqrt(tuning.count) / SHRINKAGE * mean_error
-    share = tuning.count**-FORGETTING
+    log_step = tuning.anchor - jnp.sqrt(tuning.sweep) / SHRINKAGE * mean_error
+    share = tuning.sweep**-FORGETTING
     mean_log_step = share * tuning.log_step + (1 - share) * tuning.mean_log_step
-    learnt = Tuning(log_step, mean_log_step, tuning.count + 1, mean_error, tuning.anchor)
+    learnt = Tuning(log_step, mean_log_step, tuning.sweep + 1, mean_error, tuning.anchor)
     return jax.tree.map(lambda new, old: jnp.where(adapting, new, old), learnt, tuning)

@@ -2,13 +2,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?=
+GPU_ARGS ?=
+CUDA ?= cuda13
 INSTALL ?= $(VENV)/bin/python -m pip install --quiet
 
 RUN := $(VENV)/bin/python -m
 # The tests of one file share compiled programs, so they share a process.
 PYTEST := $(RUN) pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint paper bench scorecard bench-data docs notebooks refresh
+.PHONY: demo test test-slow lint paper bench gpu scorecard bench-data docs notebooks refresh
 
 demo: $(VENV)/.has-package
 	$(VENV)/bin/bqsim demo
@@ -34,6 +36,9 @@ bench: $(VENV)/.has-bench
 	$(RUN) benchmarks.questions
 	$(RUN) benchmarks.incomplete
 
+gpu: $(VENV)/.has-$(if $(shell command -v nvidia-smi),$(CUDA),package)
+	$(RUN) benchmarks.gpu $(GPU_ARGS)
+
 scorecard: $(VENV)/.has-test
 	$(RUN) benchmarks.scorecard
 
@@ -56,7 +61,7 @@ $(VENV)/.has-python:
 	$(PYTHON) -m venv $(VENV)
 	@touch $@
 
-$(VENV)/.has-package $(VENV)/.has-test $(VENV)/.has-bench $(VENV)/.has-docs: $(VENV)/.has-%: pyproject.toml | $(VENV)/.has-python
+$(addprefix $(VENV)/.has-,package test bench docs cuda12 cuda13): $(VENV)/.has-%: pyproject.toml | $(VENV)/.has-python
 	@echo "Installing into $(VENV). The first time takes a few minutes."
 	$(INSTALL) --editable '.$(if $(filter package,$*),,[$*])'
 	@touch $@ $(VENV)/.has-package

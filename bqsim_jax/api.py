@@ -9,11 +9,11 @@ from bqsim_jax.data.checks import check_taus, require_count
 from bqsim_jax.data.prepare import prepare
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.run import sample
-from bqsim_jax.model.spec import Model, describe, resolve
+from bqsim_jax.model.spec import Model, describe
 from bqsim_jax.results.fit import Fit
 from bqsim_jax.results.notes import warn
 from bqsim_jax.results.record import Record, completed, scaled
-from bqsim_jax.samplers.settings import Settings
+from bqsim_jax.samplers.settings import Settings, model_for
 
 
 def fit(
@@ -29,7 +29,7 @@ def fit(
     censored: Any = None,
     event: Any = None,
     missing: str = "raise",
-    model: Model | str = "calibrated",
+    model: Model | str | None = None,
     sampler: str = "auto",
     chains: int = 4,
     warmup: int | None = None,
@@ -58,15 +58,18 @@ def fit(
             time is censored; or R's 2 and 1. In a formula, write Surv(time, event).
         missing: "raise"; "drop" to leave out rows with gaps; or "impute" to fill the predictors' gaps, in the fit and
             in predictions. Both say what they did.
-        model: "calibrated"; "flexible", which also chooses smooth terms and indices; "paper"; or a `Model`.
-        sampler: "auto"; "variational", an approximation that compiles nothing; or the paper's dense "collapsed" or
-            "uncollapsed".
+        model: "calibrated"; "flexible", which also chooses smooth terms and indices; "paper"; or a `Model`. None is
+            "calibrated", or "paper" under one of the paper's samplers.
+        sampler: Under the default model, "auto" and "variational" both give independent draws from its Gaussian, and
+            "nuts" runs BlackJAX's chains. Under the paper's: "auto"; "variational", an approximation that compiles
+            nothing; or the paper's own dense "collapsed" or "uncollapsed".
         chains: Number of chains at each tau.
         warmup: Warm-up sweeps in each chain. None chooses.
-        draws: Draws kept in each chain. None runs until the chains converge, within a budget.
+        draws: Draws kept in each chain. None keeps 2,000 in all; the paper's model then runs until its chains
+            converge, within a budget.
         seed: The same seed gives the same draws at a tau, whatever other taus are fitted, unless they share an index.
         progress: Show a progress bar.
-        dtype: "float64" or "float32", for the arithmetic of sampler="auto".
+        dtype: "float64" or "float32", for the arithmetic of the paper's model's sampler="auto".
 
     Raises:
         InputError: Before anything is compiled, if the data or an argument cannot be used.
@@ -75,7 +78,7 @@ def fit(
         FitWarning: For each entry of the fit's `warnings`.
     """
     taus = check_taus(tau)
-    settings = Settings(resolve(model), sampler, chains, warmup, draws, dtype)
+    settings = Settings(model_for(model, sampler), sampler, chains, warmup, draws, dtype)
     require_count("seed", seed, 0)
     if groups is not None and not settings.model.calibrated:
         raise InputError('The paper\'s model has no clusters. Use model="calibrated", or leave groups out.')

@@ -55,7 +55,7 @@ class SingleIndexQuantileRegressor(RegressorMixin, BaseEstimator):
         self,
         tau: float = 0.5,
         *,
-        model: Model | str = "calibrated",
+        model: Model | str | None = None,
         linear: Any = None,
         smooth: Any = None,
         random: str | None = None,

@@ -13,12 +13,12 @@ from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.arrays import BATCH_HINT, shaped
 from bqsim_jax.fitting.padding import Dataset
 from bqsim_jax.fitting.pure import fit
-from bqsim_jax.model.spec import Model, extensions, resolve
+from bqsim_jax.model.spec import Model
 from bqsim_jax.results.inference import Inference
 from bqsim_jax.runtime.settings import collector_paused, pure_settings
 from bqsim_jax.samplers.modes import aligned_index, in_units
 from bqsim_jax.samplers.plans import Lengths, Plan, Problem, plan_for
-from bqsim_jax.samplers.settings import Settings
+from bqsim_jax.samplers.settings import Settings, model_for
 
 
 def _one_key(key: Array) -> Array:
@@ -31,7 +31,7 @@ def _one_key(key: Array) -> Array:
 
 @partial(jax.jit, static_argnames=("model", "plan", "lengths"))
 def _infer(key: Array, raw: Dataset, model: Model, plan: Plan, lengths: Lengths) -> Inference:
-    sampled, _, units = fit(key, raw, model, plan, lengths)
+    sampled, units, *_ = fit(key, raw, model, plan, lengths)
     values, p, y_sd = sampled.values, raw.x.shape[1], units.response.sd
     result = Inference(
         index=in_units(aligned_index(values["beta"]), units.sd[:p]),
@@ -63,14 +63,14 @@ def infer(
     linear: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     groups: ArrayLike | None = None,
-    model: Model | str = "calibrated",
+    model: Model | str | None = None,
     sampler: str = "auto",
     chains: int = 4,
     warmup: int | None = None,
     draws: int | None = None,
     effort: int = 0,
 ) -> Inference:
-    """Fit one data set at one tau, as a pure function for `jax.jit` and `jax.vmap`.
+    """Fit one data set, as a pure function for `jax.jit` and `jax.vmap`.
 
     The arguments up to `groups` may be traced, and the others are static. Values that cannot be fitted raise nothing:
     the result has `converged=False` and NaN draws, and the other fits of a batch are untouched.
@@ -79,13 +79,12 @@ def infer(
         key: A JAX random key.
         X: Predictors as (rows, p), in any units.
         y: The response as (rows,).
-        tau: The quantile level.
+        tau: The quantile level; or a vector of them, which gives every array of the result a leading axis.
         linear: Terms beside the index, as (rows, q) or (rows,).
         weights: As for `fit`. Rows of weight 0 are left out whatever they hold, so they can pad a shorter data set.
             The paper's two samplers take no such rows.
         groups: A number for each row's cluster, as (rows,). The paper's model has none.
-        model: "calibrated", "paper", or a `Model` with one index. Smooth terms, a monotone link and an index that
-            taus share need `fit`.
+        model: As for `fit`, but a monotone link and an index that taus share need `fit`.
         sampler: "auto" or "variational"; or, for the paper's model in 64-bit mode, "collapsed" or "uncollapsed".
         chains: The number of chains reported.
         warmup: Warm-up sweeps in each chain. The tuned sampler takes no fewer than its `effort` calls for.
@@ -95,18 +94,23 @@ def infer(
     Raises:
         InputError: At trace time, for a shape or a static argument that cannot be right.
     """
-    settings = Settings(resolve(model), sampler, chains, warmup, draws)
+    settings = Settings(model_for(model, sampler), sampler, chains, warmup, draws)
     require_count("effort", effort, 0)
-    if options := extensions(settings.model):
-        raise InputError(f"infer has no {options[0]}= option, as it fits one index at one tau. Use bq.fit.")
-    if settings.model.calibrated and settings.dense:
-        raise InputError(
-            f'infer has sampler="{sampler}" for the paper\'s model only. Pass model="paper", or use bq.fit.'
-        )
+    if settings.model.monotone or settings.model.shared_index or sampler == "nuts":
+        raise InputError('infer has no monotone link, shared index or sampler="nuts". Use bq.fit.')
     if groups is not None and not settings.model.calibrated:
         raise InputError('The paper\'s model has no clusters. Use model="calibrated", or leave groups out.')
     if settings.dense and jnp.result_type(float) != jnp.float64:
         raise InputError(f'sampler="{sampler}" needs 64-bit mode. First run jax.config.update("jax_enable_x64", True).')
     with pure_settings(), collector_paused():
         raw = shaped(X, y, tau, linear, weights, groups)
-        return _infer(_one_key(key), raw, settings.model, *plan_for(settings, effort))
+        one_key, (plan, lengths) = _one_key(key), plan_for(settings, effort)
+
+        def at_tau(key: Array, tau: Array) -> Inference:
+            return _infer(key, raw._replace(tau=tau), settings.model, plan, lengths)
+
+        return (
+            jax.vmap(at_tau)(jax.random.split(one_key, len(raw.tau)), raw.tau)
+            if raw.tau.ndim
+            else at_tau(one_key, raw.tau)
+        )

@@ -59,7 +59,7 @@ def log_joint(prior: Prior, xi: np.ndarray, local: np.ndarray, gram: np.ndarray)
 
 
 @cache
-def _component_density(prior: Prior, p: int) -> np.ndarray:
+def component_density(prior: Prior, p: int) -> np.ndarray:
     """At LOG_XIS, the log prior of one of p components that are alike and independent."""
     local = np.exp(LOG_LOCALS)[:, None] * np.ones(p)
     joint = [log_joint(prior, np.full(local.shape, xi), local, np.eye(p)) for xi in np.exp(LOG_XIS)]
@@ -90,7 +90,7 @@ class _Marginal:
     def log_density(self, xi: np.ndarray, local: None, gram: np.ndarray) -> np.ndarray:
         if not self.prior.has_local:
             return _on_host(self.prior, "log_density")(xi, np.ones(len(gram)), gram)
-        xp, table = namespace(xi), _component_density(self.prior, len(gram))
+        xp, table = namespace(xi), component_density(self.prior, len(gram))
         return xp.interp(xp.log(abs(xi) + 1e-300), fresh(LOG_XIS), fresh(table)).sum(axis=-1)
 
 

@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="weights on the rows' check losses")
     add("--groups", metavar="COLUMN", help="clusters of dependent rows")
     add("--event", metavar="COLUMN", help="which survival times end in the event; or write Surv(time, event)")
-    add("--model", choices=("calibrated", "flexible", "paper"), default="calibrated", help="default: calibrated")
+    add("--model", choices=("calibrated", "flexible", "paper"), help="default: calibrated, or paper for its samplers")
     add(
         "--prior", default="lasso", help="on the index: lasso (default), ridge, g, elastic_net, normal_gamma, horseshoe"
     )
@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="the response's scale in the model",
     )
-    add("--sampler", default="auto", help="auto (default), variational, collapsed or uncollapsed")
+    add("--sampler", default="auto", help="auto (default), variational, nuts, collapsed or uncollapsed")
     add("--chains", type=int, default=4, help="default: 4")
     add("--warmup", type=int, help="warm-up sweeps in each chain (default: chosen for you)")
     add("--draws", type=int, help="draws in each chain (default: until the chains converge)")

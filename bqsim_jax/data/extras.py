@@ -35,6 +35,7 @@ class Extras(NamedTuple):
     is_survival: bool = False  # the limits are then each censored row's own time
     is_incomplete: bool = False  # whether censored times, groups' effects or missing cells are to be imputed
     is_additive: bool = False  # whether an offset or groups' effects are to keep their meaning, as linear terms do
+    factors: tuple[tuple[int, ...], ...] = ()  # for each factor in the index, the columns that mark its levels
 
     @property
     def curves(self) -> tuple[Curve, ...]:

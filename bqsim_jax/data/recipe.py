@@ -78,32 +78,20 @@ class Recipe(NamedTuple):
         """Those that a prediction reads."""
         return tuple(dict.fromkeys([*(name for factor in self.factors for name in factor.sources), *self.grouping]))
 
-    def _with_index(self, frame: pd.DataFrame) -> "Recipe":
-        """If all its terms are curves, the first gives the index its one predictor: that link is a curve of it."""
-        if self.predictors.columns:
-            return self
-        if self.curves.factors:
-            first, *others = self.curves.factors
-            return self._replace(predictors=Terms.of_curves([first]), curves=Terms.of_curves(others))
-        first_variant = self.variants[0]
-        if period := first_variant.period_in(frame):  # the link must be a cycle too
-            return self._replace(predictors=Terms.parse(f"cos({2 * np.pi / period!r} * ({first_variant.text}))", frame))
-        return self._replace(predictors=Terms.of_curves([first_variant.x]))
-
     def learn(self, frame: pd.DataFrame, columns: tuple[str, ...], named: bool) -> tuple[Encoder, list[str]]:
         """The encoder that these rows fix, and any notes on it."""
-        recipe, random = self._with_index(frame), [term.learn(frame) for term in self.random]
+        random = [term.learn(frame) for term in self.random]
         variants = [Variant(each.x.label, "".join(each.by.columns), each.period_in(frame)) for each in self.variants]
         varied = {variant.term for variant in variants}
-        variants += [Variant(factor.label) for factor in recipe.curves.factors if factor.label in varied]
+        variants += [Variant(factor.label) for factor in self.curves.factors if factor.label in varied]
         encoder = Encoder(
-            recipe.predictors.learn(frame),
-            recipe.linear.learn(frame),
+            self.predictors.learn(frame),
+            self.linear.learn(frame),
             columns,
             named,
-            smooth=recipe.all_curves.learn(frame),
-            offset=recipe.offsets.learn(frame),
-            outcome=recipe.outcome.learn(frame),
+            smooth=self.all_curves.learn(frame),
+            offset=self.offsets.learn(frame),
+            outcome=self.outcome.learn(frame),
             variants=tuple(dict.fromkeys(variants)),
             random=tuple(term for term, _ in random),
         )
@@ -142,8 +130,6 @@ def read_recipe(
         outcome, index, curves, offsets = split_formula(special.formula, frame, free)
         curves = Terms.of_curves(curves.factors + recipe.curves.factors)
         recipe = recipe._replace(outcome=outcome, predictors=index, curves=curves, offsets=offsets)
-    if not (recipe.predictors.columns or recipe.curves.factors or variants):
-        raise InputError(
-            "The index has no predictors. Give it at least one column, besides any linear terms or random effects."
-        )
+    if formula is None and not recipe.columns:
+        raise InputError('X has no predictors. Give it a column; or for a plain quantile, write the formula "y ~ 1".')
     return recipe._replace(linear=_with_main_effects(linear, recipe.predictors, variants))

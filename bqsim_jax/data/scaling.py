@@ -62,10 +62,37 @@ class ResponseScale(NamedTuple):
     floor: Scalar = -np.inf  # quantiles stop here, in the response's own units ...
     ceiling: Scalar = np.inf  # ... and here
     knee: Scalar = -np.inf  # below this transformed value quantiles decay exponentially, and so stay positive
+    pivot: Scalar = -np.inf  # below this response the transform goes on as a line
+
+    def _transformed(self, part: str, values: Array) -> Array:
+        return switch(self.transform, [getattr(each, part) for each in TRANSFORMS.values()], values)
+
+    def forward(self, y: Array) -> Array:
+        """The transform."""
+
+        def continued() -> Array:
+            held = namespace(y).maximum(y, self.pivot)
+            return self._transformed("forward", held) + namespace(y).minimum(y - self.pivot, 0) / self.slope(held)
+
+        return branch(self.pivot > -np.inf, continued, lambda: self._transformed("forward", y))
+
+    def inverse(self, value: Array) -> Array:
+        """Of `forward`."""
+
+        def continued() -> Array:
+            xp, pivot = namespace(value), namespace(value).asarray(self.pivot)
+            below = xp.minimum(value - self._transformed("forward", pivot), 0)
+            return self._transformed("inverse", value - below) + below * self.slope(pivot)
+
+        return branch(self.pivot > -np.inf, continued, lambda: self._transformed("inverse", value))
+
+    def slope(self, y: Array) -> Array:
+        """Of `inverse`, as a function of the response."""
+        return self._transformed("slope", namespace(y).maximum(y, self.pivot))
 
     def standardise(self, y: Array) -> Array:
         """Responses on the model's scale."""
-        return (switch(self.transform, [each.forward for each in TRANSFORMS.values()], y) - self.mean) / self.sd
+        return (self.forward(y) - self.mean) / self.sd
 
     def restore(self, standardised: Array) -> Array:
         """A standardised response or quantile in the response's own units."""
@@ -76,8 +103,7 @@ class ResponseScale(NamedTuple):
             return xp.maximum(value, self.knee * xp.exp(xp.clip(value / (self.knee + TINY) - 1, -30, 0)))
 
         positive = branch((value < self.knee).any(), bent, lambda: value)
-        y = switch(self.transform, [each.inverse for each in TRANSFORMS.values()], positive)
-        return xp.clip(y, self.floor, self.ceiling)
+        return xp.clip(self.inverse(positive), self.floor, self.ceiling)
 
 
 class Units(NamedTuple):
@@ -128,6 +154,7 @@ class Scaling:
     ceiling: float | None = None
     knee: float | None = None
     limits: np.ndarray | None = None  # (2, p + q + 1): cells of x, z and y beyond these are taken to be false
+    pivot: float | None = None  # as in ResponseScale
 
     @classmethod
     def of(cls, x: np.ndarray, y: np.ndarray, z: np.ndarray | None = None) -> "Scaling":
@@ -141,13 +168,15 @@ class Scaling:
         """The same scaling with names, as a fit keeps it."""
         (x_mean, z_mean), (x_sd, z_sd) = np.split(units.mean, [predictors]), np.split(units.sd, [predictors])
         number, y_mean, y_sd, *bounds = units.response
-        floor, ceiling, knee = (float(bound) if np.isfinite(bound) else None for bound in bounds)
-        return cls(x_mean, x_sd, z_mean, z_sd, y_mean, y_sd, list(TRANSFORMS)[number], floor, ceiling, knee, limits)
+        floor, ceiling, knee, pivot = (float(bound) if np.isfinite(bound) else None for bound in bounds)
+        transform = list(TRANSFORMS)[number]
+        return cls(x_mean, x_sd, z_mean, z_sd, y_mean, y_sd, transform, floor, ceiling, knee, limits, pivot)
 
     @property
     def response(self) -> ResponseScale:
         """The response's part."""
-        bounds = {name: value for name in ("floor", "ceiling", "knee") if (value := getattr(self, name)) is not None}
+        names = "floor", "ceiling", "knee", "pivot"
+        bounds = {name: value for name in names if (value := getattr(self, name)) is not None}
         return ResponseScale(list(TRANSFORMS).index(self.transform), self.y_mean, self.y_sd, **bounds)
 
     def standardise_x(self, x: np.ndarray) -> np.ndarray:
@@ -177,9 +206,9 @@ class Scaling:
 
     def standardise_limits(self, limits: np.ndarray) -> np.ndarray:
         """Limits of the response on the model's scale. One outside the transform's domain is infinite."""
-        forward, *_, (lowest, highest) = TRANSFORMS[self.transform]
+        lowest, highest = TRANSFORMS[self.transform if self.pivot is None else None].ends
         with np.errstate(divide="ignore"):
-            mapped = forward(np.clip(limits, lowest, highest))
+            mapped = self.response.forward(np.clip(limits, lowest, highest))
         return _standardise(np.where(limits < lowest, -np.inf, mapped), self.y_mean, self.y_sd)
 
     def restore_y(self, standardised: np.ndarray) -> np.ndarray:
@@ -197,7 +226,7 @@ class Scaling:
 
     def slope_y(self, standardised: np.ndarray) -> np.ndarray:
         """The derivative of `restore_y`."""
-        y, (forward, _, slope, *_) = self.restore_y(standardised), TRANSFORMS[self.transform]
-        bend = 1 if self.knee is None else np.minimum(forward(y) / self.knee, 1)
+        y, scale = self.restore_y(standardised), self.response
+        bend = 1 if self.knee is None else np.minimum(scale.forward(y) / self.knee, 1)
         moving = [y != limit for limit in (self.floor, self.ceiling) if limit is not None]
-        return math.prod(moving, start=self.y_sd * bend * slope(y))
+        return math.prod(moving, start=self.y_sd * bend * scale.slope(y))

@@ -5,12 +5,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bqsim_jax.calibrate.strays import without_false_rows
-from bqsim_jax.calibrate.structure import Structure
-from bqsim_jax.calibrate.units import robust_units
 from bqsim_jax.data.checks import COLLINEAR_SD, MIN_ROWS, check_row_count
 from bqsim_jax.data.scaling import TRANSFORMS, ResponseScale, Units
 from bqsim_jax.errors import InputError
+from bqsim_jax.estimation.strays import without_false_rows
+from bqsim_jax.estimation.structure import Structure
+from bqsim_jax.estimation.units import robust_units
 from bqsim_jax.fitting.padding import Dataset
 from bqsim_jax.model.spec import Model
 from bqsim_jax.numerics.control import select
@@ -53,8 +53,8 @@ def shaped(
         raise InputError(
             f"X must have shape (rows, predictors) and y shape (rows,), not {x.shape} and {y.shape}. {BATCH_HINT}"
         )
-    if tau.ndim:
-        raise InputError(f"tau must be one number, not of shape {tau.shape}. {BATCH_HINT}")
+    if tau.ndim > 1 or not tau.size:
+        raise InputError(f"tau must be one number or a vector, not of shape {tau.shape}. {BATCH_HINT}")
     check_row_count(len(y))
     z = x[:, :0] if linear is None else _real("linear", linear)
     z = z[:, None] if z.ndim == 1 else z
@@ -86,7 +86,7 @@ def _is_usable(raw: Dataset, model: Model, every_row: bool) -> Array:
     least_variance = eigh(table.T @ table / (rows - 1))[0][0]
     is_independent = (least_variance > max(rounding, COLLINEAR_SD**2)) | (columns.shape[1] > rows)
     is_weighted = (raw.weights / raw.weights.max() >= 0).all() & (rows >= (len(raw.y) if every_row else MIN_ROWS))
-    is_usable = (sd > rounding * size).all() & is_independent & is_weighted & (raw.tau > 0) & (raw.tau < 1)
+    is_usable = (sd > rounding * size).all() & is_independent & is_weighted
     if raw.groups is None:
         return is_usable
     has_others = (counted & (raw.groups != raw.groups[counted.argmax()])).any()
@@ -119,7 +119,8 @@ def standardise(raw: Dataset, model: Model, every_row: bool) -> tuple[Dataset, U
     are replaced by harmless ones, so that they cannot hold up a batch.
     """
     is_usable, p = _is_usable(raw, model, every_row), raw.x.shape[1]
-    raw = select(is_usable, raw, _harmless(raw))
+    is_level = (raw.tau > 0) & (raw.tau < 1)  # kept apart, so that a batch of taus shares all work on the table
+    raw = select(is_usable, raw, _harmless(raw))._replace(tau=jnp.where(is_level, raw.tau, 0.5))
     counted, weights = raw.weights > 0, raw.weights / raw.weights.max()
     weights *= counted.sum() / weights.sum()
     stand_in = jnp.where(
@@ -127,10 +128,10 @@ def standardise(raw: Dataset, model: Model, every_row: bool) -> tuple[Dataset, U
     )  # a row that counts, for each that does not
     table, y = raw.table[stand_in], raw.y[stand_in]
     if model.calibrated:
-        units, limits = robust_units(table, y, weights, p, model.transform, Structure(), raw.z.shape[1] > 0)
+        units, limits = robust_units(table, y, weights, Structure(model, p))
         table, weights = without_false_rows(table, weights, limits)
     else:
         units = _plain_units(raw, model)
     table, y = units.standardise(table) * counted[:, None], units.response.standardise(y) * counted
     groups = None if raw.groups is None else _numbered(raw.groups, counted)
-    return Dataset(table[:, :p], y, table[:, p:], weights, raw.tau, groups), units, is_usable
+    return Dataset(table[:, :p], y, table[:, p:], weights, raw.tau, groups), units, is_usable & is_level

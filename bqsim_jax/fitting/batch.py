@@ -41,11 +41,11 @@ def _is_accelerated() -> bool:
 
 
 def is_pure(settings: Settings, extras: Extras = Extras()) -> bool:
-    """Whether a batch takes this path. On a CPU the default model's is hardly quicker, and takes minutes to compile."""
+    """Whether a batch takes this path. On a CPU the default model's would seldom repay its compilation."""
     if not settings.model.calibrated:
         return jax_is_usable() or settings.sampler != "variational"
     is_one_index = not (extensions(settings.model) or extras.curves or extras.is_incomplete) and extras.limits is None
-    return settings.sampler == "auto" and is_one_index and _is_accelerated()
+    return settings.sampler != "nuts" and is_one_index and _is_accelerated()
 
 
 def pays_to_compile(fits: int) -> bool:

@@ -1,91 +1,85 @@
-"""The default model's part of a pure fit: its estimator before the sampler, and its corrections after."""
+"""The default model's pure fit."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from bqsim_jax.approximate import mixture
-from bqsim_jax.approximate.mixture import Mixture, Resolution
-from bqsim_jax.calibrate.corrections import corrected
-from bqsim_jax.calibrate.estimator import Shift, fit_traced
-from bqsim_jax.calibrate.observed import Observed, observe
-from bqsim_jax.calibrate.structure import Structure
-from bqsim_jax.calibrate.units import limits_of_masses
 from bqsim_jax.data.scaling import ResponseScale
+from bqsim_jax.estimation.estimator import estimate
+from bqsim_jax.estimation.gaussian import Gaussian
+from bqsim_jax.estimation.observed import observe
+from bqsim_jax.estimation.report import centred, parameters
+from bqsim_jax.estimation.structure import Structure
+from bqsim_jax.estimation.terms import Additive
+from bqsim_jax.estimation.units import growth_of, limits_of_masses
 from bqsim_jax.fitting.answer import derived_sigma, judge_answer
-from bqsim_jax.fitting.padding import Dataset, posterior_of
+from bqsim_jax.fitting.padding import Dataset
 from bqsim_jax.fitting.sampled import Sampled
-from bqsim_jax.model.curves import warped_curves
-from bqsim_jax.model.link import mirrored
 from bqsim_jax.model.spec import Model
 from bqsim_jax.numerics.arrays import Named
-from bqsim_jax.samplers.modes import signs
-from bqsim_jax.samplers.plans import Problem
-
-MEAN_DRAWS = 32  # at which the mean curve is read
-
-
-def approximate(
-    data: Dataset, scale: ResponseScale, model: Model, resolution: Resolution
-) -> tuple[Mixture, Shift, Observed]:
-    """The calibrated posterior with its mixture, the shift of its draws, and its rows."""
-    limits = limits_of_masses(data.y, data.weights > 0, scale)
-    options = {"sigma_scale": model.b_sigma, "largest_basis": resolution.terms, "adaptive": True}
-    order, observed = observe(
-        data.table, data.x.shape[1], data.y, data.weights, data.groups, limits, structure=Structure(), **options
-    )
-    fit, shift, starts = fit_traced(posterior_of(model, data).take(order), data.tau, observed)
-    return mixture.around(fit, starts, resolution), shift, observed
+from bqsim_jax.runtime.pytrees import Node, static
+from bqsim_jax.samplers.diagnostics import split_rhat
+from bqsim_jax.samplers.plans import Plan, Problem
 
 
-def _towards_components(mixture: Mixture, values: Named) -> Named:
-    """Each draw on the side of its own component. The GP's mean is mirrored with its link."""
-    axes = mixture.components.direction[values["node"], values["mode"]] @ mixture.posterior.index.gram
-    sign = jax.vmap(signs)(values["beta"], axes)
-    return mirrored(values, sign) | {"mean": values["mean"] * sign[:, None] ** np.arange(values["mean"].shape[1])}
+def _normals(key_data: Array, count: int, size: int) -> Array:
+    return centred(jax.random.normal(jax.random.wrap_key_data(key_data, impl="threefry2x32"), (count, size)))
 
 
-def _sigma(key: Array, shape: tuple[int, ...], *of_residuals: Array, model: Model) -> Array:
+@dataclass(frozen=True, eq=False)
+class LinearCurves(Node):
+    """Draws of the quantile. Their normals are made again when they are needed, as they would fill a device."""
+
+    model: Additive
+    mean: Array
+    deviations: Array
+    key_data: Array
+    count: int = static()  # of all the draws
+    numbers: Array  # of these ones, in any shape
+
+    def at(self, x: Array, z: Array) -> Array:
+        """The quantile at each row, along a last axis."""
+        fitted, columns = self.model.linearise(self.mean, self.model.features(jnp.hstack([x, z])))
+        return fitted + _normals(self.key_data, self.count, len(self.mean))[self.numbers] @ (self.deviations @ columns)
+
+
+def _sigma(key: Array, count: int, *of_residuals: Array, model: Model) -> Array:
     """By Wilson and Hilferty's cube root, which needs no loop."""
     law = derived_sigma(model, *of_residuals)
-    root = 1 - 1 / (9 * law.shape) + jax.random.truncated_normal(key, -5, 5, shape) / (3 * law.shape**0.5)
+    root = 1 - 1 / (9 * law.shape) + jax.random.truncated_normal(key, -5, 5, (count,)) / (3 * law.shape**0.5)
     return law.scale / (law.shape * root**3)
 
 
-def finish(
-    key: Array,
-    sampled: Sampled,
-    mixture: Mixture,
-    shift: Shift,
-    observed: Observed,
-    data: Dataset,
-    scale: ResponseScale,
-    model: Model,
-) -> Sampled:
-    """Correct the draws, move them to the response's quantile, and check the answer."""
-    posterior, (normal_key, sigma_key) = mixture.posterior, jax.random.split(key)
-    shape = sampled.values["norm"].shape
-    values = {name: part.reshape(np.prod(shape), *part.shape[2:]) for name, part in sampled.values.items()}
-    modes = [values["mode"] == mode for mode in range(mixture.log_weights.shape[1])]
-    assert shift.borrowed is not None
-    values = _towards_components(mixture, values)
-    values = corrected(posterior, values, modes, shift.borrowed, observed.groups, observed.weights)
-    of_level, values["deviate"] = jax.random.normal(normal_key, (2, len(values["norm"])))
-    values["level"] = shift.mean + shift.sd * of_level
+def _curves(gaussian: Gaussian, key_data: Array, count: int, values: Named) -> LinearCurves:
+    return LinearCurves(gaussian.model, gaussian.mean, gaussian.deviations, key_data, count, values["number"])
 
-    curves = partial(warped_curves, posterior.index)
-    some = {name: part[:: -(-len(part) // MEAN_DRAWS)] for name, part in values.items()}
-    mean_curve = curves(some | {"level": jnp.full_like(some["level"], shift.mean)}).at(data.x, data.z).mean(axis=0)
-    y, fitted = scale.restore(data.y), scale.restore(mean_curve)
-    values["sigma"] = _sigma(
-        sigma_key, values["norm"].shape, (y - fitted) / scale.sd, data.weights, data.tau, model=model
-    )
-    is_wrong = ~judge_answer(y, fitted, data.weights, data.tau).passes
-    return sampled._replace(
-        values={name: part.reshape(*shape, *part.shape[1:]) for name, part in values.items()},
-        curves=curves,
-        problems=sampled.problems | Problem.WRONG_ANSWER.where(is_wrong),
-    )
+
+def fit(key: Array, data: Dataset, scale: ResponseScale, model: Model, plan: Plan) -> tuple[Sampled, Array]:
+    """Draws led by (chain, draw), and the Gaussian's `signal`. The data are standardised."""
+    counted, count = data.weights > 0, plan.chains * plan.draws
+    order, rows = observe(data.table, data.y, data.weights, data.groups, limits_of_masses(data.y, counted, scale))
+    structure = Structure(model, data.x.shape[1], effort=plan.effort)
+    (gaussian,) = estimate([data.tau], rows, structure, growth_of(scale, data.y))
+
+    normal_key, sigma_key = jax.random.split(key)
+    key_data = jax.random.bits(normal_key, (2,), jnp.uint32)
+    y, fitted = scale.restore(data.y[order]), scale.restore(gaussian.fitted)
+    sigma = _sigma(sigma_key, count, (y - fitted) / scale.sd, rows.weights, data.tau, model=model)
+    deviations = _normals(key_data, count, len(gaussian.mean)) @ gaussian.deviations
+    (leading, *_), theta = parameters(gaussian.model, gaussian.mean, deviations, sigma)
+    values = leading | {"theta": theta, "sigma": sigma, "number": jnp.arange(count)}
+    values = {name: part.reshape(plan.chains, plan.draws, *part.shape[1:]) for name, part in values.items()}
+
+    is_wrong = ~judge_answer(y, fitted, rows.weights, data.tau).passes
+    rhat = split_rhat(jnp.dstack([values["beta"] / values["norm"][..., None], values["theta"]]))
+    return Sampled(
+        values=values,
+        stats={"diverging": jnp.zeros((plan.chains, plan.draws), bool)},
+        curves=partial(_curves, gaussian, key_data, count),
+        problems=Problem.MIXING.where(~gaussian.has_settled) | Problem.WRONG_ANSWER.where(is_wrong),
+        ess=jnp.full(len(rhat), 1.0 * count),  # the draws are independent
+        rhat=rhat,
+    ), gaussian.signal

@@ -69,10 +69,12 @@ def _stretches(axis: np.ndarray, score: np.ndarray, weight: np.ndarray, groups: 
     return float(deviate), float((sums[full] / mass[full])[np.argmax(squared)])
 
 
-def _shares(task: Task, index: np.ndarray, residual: np.ndarray, score: np.ndarray, rows: np.ndarray) -> dict[str, Any]:
+def _shares(
+    task: Task, index: np.ndarray | None, residual: np.ndarray, score: np.ndarray, rows: np.ndarray
+) -> dict[str, Any]:
     rows = rows[subsample(len(rows), MOST_ROWS)]
     weight, groups = task.row_weights[rows], None if task.groups is None else task.groups[rows]
-    axes = {"the index": index[rows]}
+    axes = {"the fitted curve": (task.untied - residual)[rows]} if index is None else {"the index": index[rows]}
     skipped = task.x.shape[1] == 1  # that predictor is the index
     axes |= {
         repr(name): column for name, column in list(zip(task.column_names, task.table[rows].T, strict=True))[skipped:]
@@ -105,11 +107,12 @@ def _neighbours(task: Task, score: np.ndarray) -> dict[str, Any]:
     }
 
 
-def check(task: Task, index: np.ndarray, fitted: np.ndarray) -> dict[str, Any]:
+def check(task: Task, index: np.ndarray | None, fitted: np.ndarray) -> dict[str, Any]:
     """What the signs of the residuals say. A row whose quantile lies on a point mass says nothing."""
     floor, ceiling = task.limits
     inside = (fitted > floor) & (fitted < ceiling)
     residual = task.untied - fitted
     score = inside * ((residual < 0) - task.tau)
-    rows = task.order[inside[task.order]] if inside.sum() > 1 else task.order
+    order = task.observed_rows[0]
+    rows = order[inside[order]] if inside.sum() > 1 else order
     return _shares(task, index, residual, score, rows) | _neighbours(task, score)

@@ -14,6 +14,11 @@ from bqsim_jax.data.design import Design
 from bqsim_jax.data.grouping import Grouped
 from bqsim_jax.data.ties import at_limits
 from bqsim_jax.data.variables import Variables
+from bqsim_jax.estimation.centre import fit_centre
+from bqsim_jax.estimation.estimator import MOST_ROWS
+from bqsim_jax.estimation.spread import spread_columns
+from bqsim_jax.estimation.step import information
+from bqsim_jax.estimation.structure import terms_of
 from bqsim_jax.fitting.task import Family, Task
 from bqsim_jax.impute import chain
 from bqsim_jax.impute.chain import Imputation
@@ -25,6 +30,7 @@ from bqsim_jax.samplers.settings import Settings
 
 EARLY_ROUNDS, EARLY_SWEEPS = 1, 60
 MOST_SWEEPS = 8000
+LEAST_INFORMATION = 0.01  # of the rows on a feature, over its prior's
 STREAM = 3  # a word of the seed, which keeps the imputations' random stream apart from the fit's
 
 
@@ -66,14 +72,19 @@ def _completed(task: Task, model: WorkingModel, imputation: Imputation) -> Task:
 
 
 def _about_centre(model: WorkingModel, task: Task, settings: Settings, trusts_spread: bool) -> WorkingModel:
-    order, _, (fit, noise, _) = task.centre(settings)
-    posterior, gaussian = fit.posterior, fit.gaussians[0]
-    factor = posterior.factor(gaussian.hyper_mean)
+    structure, data = task.structure(settings.model), task.observed_rows[1].subsample(MOST_ROWS)
+    centre = fit_centre(terms_of(structure, data, task.growth), structure, data)
 
-    def features(table: np.ndarray) -> np.ndarray:
-        return replace(posterior, table=table).linearise(gaussian.mean)[1].T @ factor
+    def columns(table: np.ndarray) -> np.ndarray:
+        return centre.model.linearise(centre.coefficients, centre.model.features(table))[1]
 
-    return replace(model, features=features, spread=noise.spread[np.argsort(order)] if trusts_spread else model.spread)
+    # The combinations of the coefficients that the rows can see, each standard normal beforehand.
+    prior_sds = centre.variances.total[:, None] ** 0.5
+    informations, axes = np.linalg.eigh(information(prior_sds * columns(data.table), centre.loss.information))
+    loadings = prior_sds * axes[:, informations > LEAST_INFORMATION]
+    spread = centre.spread.at(spread_columns(centre.model, columns(task.table), task.table))
+    spread = spread / np.exp(np.log(spread).mean()) if trusts_spread else model.spread
+    return replace(model, features=lambda table: columns(table).T @ loadings, spread=spread)
 
 
 def _first_model(design: Design, task: Task, groupings: tuple[Grouping, ...]) -> WorkingModel:
@@ -134,7 +145,7 @@ def complete(design: Design, tasks: list[Task], settings: Settings) -> Completio
     if not design.extras.is_incomplete:
         return Completion(design, tasks)
     standardised = [_grouping(term, design) for term in design.encoder.random]
-    with one_blas_thread():
+    with one_blas_thread(True):
         model, run = _run(design, tasks[0], settings, _first_model(design, tasks[0], tuple(g for g, _ in standardised)))
     typical = run.imputations[run.typical]
     hidden: dict[str, Any] = {"departures": _departures(model, run), "imputation": run.info, "observed": tasks[0]}

@@ -1,37 +1,49 @@
-"""The draws of one posterior, and the quantile curves that they define."""
+"""The draws at one tau, as the results read them, whichever model made them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from bqsim_jax.model.index import Index
-from bqsim_jax.model.posterior import Posterior
-from bqsim_jax.model.smooths import Smooths
-from bqsim_jax.model.terms import Linear, Term
+from bqsim_jax.data.extras import Curve
+from bqsim_jax.model.losses import Loss
 from bqsim_jax.numerics.arrays import Named
 
 Thin = int | slice  # every so many draws, or these
+
+
+def index_tag(number: int) -> str:
+    """What ends the names of an index's values."""
+    return f".{number}" if number else ""
 
 
 @dataclass(frozen=True)
 class Draws:
     """Plain NumPy on the standardised scale. Arrays are led by (chain, draw).
 
-    A draw's quantile is its `level` plus what each term makes of its values.
+    `values` has `sigma` and `theta`, and for each index `beta`, `norm`, `gamma` and `lam`. Tables are standardised.
     """
 
-    posterior: Posterior  # without its table
     values: Named
-    stats: Named
+    stats: Named  # `mode` among them
     info: dict[str, Any]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of chains, and of draws in each."""
+        return self.values["sigma"].shape
 
     @property
     def count(self) -> int:
         """The number of draws in all chains."""
         return self.values["sigma"].size
+
+    @property
+    def index_count(self) -> int:
+        """How many indices the quantile has."""
+        return sum(name.partition(".")[0] == "beta" for name in self.values)
 
     @cached_property
     def pooled(self) -> Named:
@@ -39,55 +51,63 @@ class Draws:
         pooled = {name: part.reshape(self.count, *part.shape[2:]) for name, part in self.values.items()}
         return pooled | {"deviate": np.random.default_rng(0).standard_normal(self.count)}
 
-    @cached_property
-    def _means(self) -> Named:
-        return {name: part.mean(axis=0, keepdims=True) for name, part in self.pooled.items()}
-
-    def parts(self, table: np.ndarray, thin: Thin = 1) -> list[np.ndarray]:
-        """Each term's part of the quantile at each row, as (draws, rows). The level goes with the first."""
+    def thinned(self, thin: Thin) -> Named:
+        """Some of the pooled values."""
         chosen = thin if isinstance(thin, slice) else slice(None, None, thin)
-        values = {name: part[chosen] for name, part in self.pooled.items()}
-        first, *others = (term.predict(values, table) for term in self.posterior.terms if term.inputs)
-        first += values["level"][:, None]
-        return [first, *others]
+        return {name: part[chosen] for name, part in self.pooled.items()}
 
-    def places(self, table: np.ndarray, thin: int = 1) -> np.ndarray:
-        """Where each row lies in the leading link's interval, as (draws, rows) for the heaviest mode."""
-        chosen, index = np.flatnonzero(self.stats["mode"].ravel() == 0)[::thin], self.posterior.index
-        values = {name: part[chosen] for name, part in self.pooled.items()}
-        return index.links(values).place(index.along(values, table))
+    @property
+    def components(self) -> list[Self]:
+        """For each index, the same draws with it in the lead, so that what reports the leading index reports it."""
+        return [self._led_by(number) if number else self for number in range(self.index_count)]
 
-    def component(self, number: int) -> "Draws":
-        """The same draws with one of several indices in the lead, so that what reports the leading index reports it."""
-        if not number:
-            return self
-        (k, term), terms, values = self.posterior.indices[number], list(self.posterior.terms), dict(self.values)
-        terms[0], terms[k] = replace(term, tag=""), replace(self.posterior.index, tag=term.tag)
-        for name in (name for name in self.values if name.endswith(term.tag)):
-            plain = name.removesuffix(term.tag)
+    def _swapped(self, number: int) -> tuple[Named, Named, dict[str, Any]]:
+        values, tag = dict(self.values), index_tag(number)
+        for name in (name for name in self.values if name.endswith(tag)):
+            plain = name.removesuffix(tag)
             values[plain], values[name] = values[name], values[plain]
-        stats, info = self.stats | {"mode": 0 * self.stats["mode"]}, self.info | {"modes": [{"weight": 1.0}]}
-        return Draws(replace(self.posterior, terms=tuple(terms)), values, stats, info)
+        return values, self.stats | {"mode": 0 * self.stats["mode"]}, self.info | {"modes": [{"weight": 1.0}]}
 
     def quantile(self, table: np.ndarray, thin: Thin = 1) -> np.ndarray:
         """The quantile at each row, as (draws, rows)."""
         first, *others = self.parts(table, thin)
         return sum(others, first)
 
+    def _led_by(self, number: int) -> Self:
+        raise NotImplementedError
+
+    @property
+    def shares_index(self) -> bool:
+        """Whether they were drawn together with those of the fit's other taus."""
+        raise NotImplementedError
+
+    @property
+    def samples_sigma(self) -> bool:
+        """Whether sigma is a parameter of the likelihood, and not just a measure of the residuals."""
+        raise NotImplementedError
+
+    @property
+    def loss(self) -> Loss | None:
+        """Of the fitted rows, with rates for weights. A file of format 1 has none."""
+        raise NotImplementedError
+
+    @property
+    def curves(self) -> dict[Curve, float]:
+        """The smooth terms that have not vanished, each with its effective number of parameters."""
+        raise NotImplementedError
+
+    def curve(self, which: Curve, column: np.ndarray) -> np.ndarray:
+        """One of those, without its gate, at these values of its column: (draws, values)."""
+        raise NotImplementedError
+
+    def parts(self, table: np.ndarray, thin: Thin = 1) -> list[np.ndarray]:
+        """Parts of the quantile as (draws, rows): each link's, and then any others. The level goes with the first."""
+        raise NotImplementedError
+
     def mean(self, table: np.ndarray) -> np.ndarray:
         """The mean of `quantile` over the draws."""
-
-        def of(term: Term) -> np.ndarray:
-            if isinstance(term, Index):
-                return term.links(self.pooled).mean(term.read(table))
-            return term.predict(self._means if isinstance(term, Linear | Smooths) else self.pooled, table).mean(axis=0)
-
-        return sum((of(term) for term in self.posterior.terms if term.inputs), self._means["level"])
+        raise NotImplementedError
 
     def slopes(self, table: np.ndarray, thin: int = 1) -> Iterator[np.ndarray]:
-        """The quantile's derivative in each column, as (draws, rows)."""
-        values = {name: part[::thin] for name, part in self.pooled.items()}
-        each = [(term.inputs, term.slopes(values, table)) for term in self.posterior.terms]
-        for j in range(table.shape[1]):
-            first, *others = [next(slopes) for inputs, slopes in each if j in inputs]
-            yield sum(others, first)
+        """The quantile's derivative in each column, in a shape that broadcasts to (draws, rows)."""
+        raise NotImplementedError

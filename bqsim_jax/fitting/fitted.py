@@ -66,7 +66,9 @@ class Fitted(NamedTuple):
         summary, (plan, lengths) = self.summary, plan_for(self.settings, self.effort)
         figures = {name: float(getattr(summary, name)) for name in ("rhat", "ess", "index_ess")}
         figures["sweeps"] = float(lengths.sweeps(plan.kept))
-        if self.settings.sampler == "variational":
+        if self.settings.model.calibrated:
+            figures["sweeps"] = np.nan
+        elif self.settings.sampler == "variational":
             figures = dict.fromkeys(figures, np.nan)
         codes = " ".join([*self._codes(of_data), *of_residuals])
         return figures | {"converged": not summary.problems, "effort": self.effort, "notes": codes}

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bqsim_jax.calibrate.strays import agrees
 from bqsim_jax.data.checks import counted, listing, name_rows
 from bqsim_jax.data.outliers import stray_limits
+from bqsim_jax.estimation.strays import agrees
 
 FEWEST_IN_LEVEL = 5
 
@@ -25,7 +25,7 @@ def stray_cells(
         low, high = stray_limits(column) if believed is None or is_response else believed[:, j]
         stray = (column < low) | (column > high)
         if is_response and stray.any():  # one that the predictors explain is no code
-            table = np.column_stack(predictors)
+            table = np.reshape(predictors, (-1, len(y))).T
             stray &= ~agrees(table if believed is None else table.clip(*believed[:, :j]), y, np.ones(len(y), bool))
         if stray.any():
             values = listing((f"{value:.10g}" for value in np.unique(column[stray])), quote=False)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bqsim_jax.data.checks import counted, listing
+from bqsim_jax.data.checks import counted
 from bqsim_jax.data.ties import Limits, at_limits
-from bqsim_jax.fitting.draws import Draws
+from bqsim_jax.fitting.series_draws import SeriesDraws
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.model.spec import Model
 
@@ -83,33 +83,31 @@ def _about_residuals(info: dict[str, Any], model: Model) -> Iterator[tuple[str, 
         )
 
 
-def _about_basis(draws: Draws) -> Iterator[tuple[str, str]]:
-    info, is_unbounded = draws.info, np.isinf(draws.posterior.index.roughness)
-    if not info["basis_suffices"]:
+def about_series(draws: SeriesDraws) -> Iterator[tuple[str, str]]:
+    """Of the paper's model's link."""
+    if not draws.info["basis_suffices"]:
         yield (
             "basis",
             f"The link is too rough for the largest basis ({draws.values['link'].shape[-1]} terms; the kernel's error "
             f"may reach {draws.stats['kernel_error'].mean():.1g}), so the fit does not count as converged. "
-            + ('Use model="calibrated", or, on small data, sampler="collapsed". ' if is_unbounded else "")
-            + "Transform predictors with far outliers, and put a column that makes a step into linear=.",
+            'Use model="calibrated", or, on small data, sampler="collapsed". '
+            "Transform predictors with far outliers, and put a column that makes a step into linear=.",
         )
-    if any(term.clamped for _, term in draws.posterior.indices):
+    if draws.posterior.index.clamped:
         yield (
             "far_rows",
             "A few rows (about 1% at most) lie so far out along the index that the link is held constant beyond the "
             "rest. Transform heavy-tailed predictors, with a log for example, to fit those rows too.",
         )
-
-
-def _about_posterior(draws: Draws) -> Iterator[tuple[str, str]]:
-    info = draws.info
-    rough = np.mean(draws.values["norm"] > RUNAWAY_NORM) > RUNAWAY_SHARE
-    if np.isinf(draws.posterior.index.roughness) and (rough or not info["basis_suffices"]):
+    if np.mean(draws.values["norm"] > RUNAWAY_NORM) > RUNAWAY_SHARE or not draws.info["basis_suffices"]:
         yield (
             "runaway",
             "The norm of beta has run away: the link is turning into noise through the points, and is no estimate of "
             'the quantile. Use model="calibrated", whose prior prevents this.',
         )
+
+
+def _about_posterior(info: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if info.get("monotone_shift", 0) > MONOTONE_SHIFT:
         yield (
             "not_monotone",
@@ -121,8 +119,8 @@ def _about_posterior(draws: Draws) -> Iterator[tuple[str, str]]:
         yield (
             "span" if span else "no_span",
             f"The data identify {'only the span of the indices' if span else 'neither the indices nor their span'}"
-            ": other directions, with other links, give the same quantiles. Predictions and effects hold, and "
-            "convergence is judged on what is identified. Do not interpret an index on its own, or use fewer indices.",
+            ": other directions, with other links, give the same quantiles. Predictions and effects hold. "
+            "Do not interpret an index on its own, or use fewer indices.",
         )
     elif not info["identified"]:
         yield (
@@ -159,15 +157,13 @@ def _about_hidden_parts(task: Task, info: dict[str, Any]) -> Iterator[tuple[str,
         )
 
 
-def _about_clumps(task: Task, draws: Draws) -> Iterator[tuple[str, str]]:
-    if gaps := draws.posterior.index.gaps:
-        names = listing(task.column_names[j] for j in np.flatnonzero(gaps.precision))
-        yield (
-            "clumps",
-            f"The index is split into clumps by {names}, and each clump has a curve of its own. Predictions and "
-            "effects hold. The data cannot fix the gap, so it is held at its estimate: do not rely on the index's "
-            "intervals. For one curve with a step, move the column to linear=.",
-        )
+def unsettled(unrest: float) -> tuple[str, str]:
+    """Of the default model's steps."""
+    return (
+        "not_converged",
+        f"The fit has not converged: its last step still moved the curve by {unrest:.2g} posterior sds. Do not rely on "
+        "this answer. Use a tau nearer 0.5, fewer indices or predictors, or the log of a predictor with far outliers.",
+    )
 
 
 def _about_answer(answer: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -181,11 +177,11 @@ def _about_answer(answer: dict[str, Any]) -> Iterator[tuple[str, str]]:
         )
 
 
-def collect(task: Task, model: Model, draws: Draws, of_sampler: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
-    """Every note that applies, as a code and a message. The sampler's own come first."""
-    notes = [*of_sampler, *_about_answer(draws.info["answer"]), *task.notes]
+def collect(task: Task, model: Model, info: dict[str, Any], of_run: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
+    """Every note that applies, as a code and a message. The run's own come first."""
+    notes = [*of_run, *_about_answer(info["answer"]), *task.notes]
     notes += about_data(task.y, task.row_weights, task.tau, task.limits)
-    notes += [*_about_basis(draws), *_about_hidden_parts(task, draws.info), *_about_clumps(task, draws)]
+    notes += _about_hidden_parts(task, info)
     if not _few_rows(task.row_weights):  # which would be the cause of all else
-        notes += [*_about_posterior(draws), *(_about_residuals(draws.info, model) if "checks" in draws.info else ())]
+        notes += [*_about_posterior(info), *(_about_residuals(info, model) if "checks" in info else ())]
     return [{"code": code, "message": message} for code, message in notes]

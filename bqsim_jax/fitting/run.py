@@ -7,10 +7,10 @@ from itertools import chain, groupby
 from types import ModuleType
 from typing import Any
 
-from bqsim_jax.approximate.gaussian import Approximation
-from bqsim_jax.calibrate.estimator import Shift
+from bqsim_jax.approximate.multistart import approximate
 from bqsim_jax.data.extras import Extras
 from bqsim_jax.errors import InputError
+from bqsim_jax.fitting import default
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.finish import finish
 from bqsim_jax.fitting.padding import dataset_of, padded_rows, posterior_of
@@ -36,8 +36,11 @@ def task_bytes(n: int, p: int, settings: Settings) -> int:
 
 
 def _by_chains(task: Task, settings: Settings, end: Callable[..., Result], driver: ModuleType) -> Job[Result]:
-    pilot, (*rngs, last) = task.approximated(settings), task.streams(settings.chains + 1)
-    return end((yield from driver.run(pilot[0], settings, rngs, task.starts)), *pilot, last)
+    pilot, (*rngs, last) = (
+        approximate(task.posterior(settings.model), settings.largest_basis),
+        task.streams(settings.chains + 1),
+    )
+    return end((yield from driver.run(pilot, settings, rngs, task.starts)), last)
 
 
 def _by_population(task: Task, settings: Settings, end: Callable[..., Result], driver: ModuleType) -> Job[Result]:
@@ -51,22 +54,26 @@ def _by_population(task: Task, settings: Settings, end: Callable[..., Result], d
     output = yield from run(task.posterior(settings.model), padded, settings, rng)
     if output is None:
         return (yield from _by_chains(task, settings, end, driver))
-    return end(output, Approximation(output.posterior, []), Shift(), last)
+    return end(output, last)
 
 
 def suits_population(task: Task, settings: Settings) -> bool:
     """Whether to try it first. A study has done so already, and with many rows the independence sampler is quicker."""
-    is_tuned_paper = settings.sampler == "auto" and not settings.model.calibrated
-    return is_tuned_paper and not settings.brief and task.starts is None and len(task.y) <= MOST_POPULATION_ROWS
+    return (
+        settings.sampler == "auto"
+        and not settings.brief
+        and task.starts is None
+        and len(task.y) <= MOST_POPULATION_ROWS
+    )
 
 
 def _by_gaussians(task: Task, settings: Settings, end: Callable[..., Result]) -> Result:
-    pilot, (rng,) = task.approximated(settings), task.streams(1)
-    return end(variational.run(pilot[0], settings, rng), *pilot, rng)
+    pilot, (rng,) = approximate(task.posterior(settings.model), settings.largest_basis), task.streams(1)
+    return end(variational.run(pilot, settings, rng), rng)
 
 
 def require_support(settings: Settings, extras: Extras) -> None:
-    """Refuse what the model or the sampler has none of."""
+    """Refuse what the model has none of."""
     asked = {
         "smooth terms": extras.curves,
         "censoring": extras.limits is not None,
@@ -75,12 +82,10 @@ def require_support(settings: Settings, extras: Extras) -> None:
     for what, is_asked in asked.items():
         if is_asked and not settings.model.calibrated:
             raise InputError(f'The paper\'s model has no {what}. Use model="calibrated".')
-    if extras.curves and settings.dense:
-        raise InputError(f'sampler="{settings.sampler}" has no smooth terms. Use sampler="auto".')
 
 
 def sample(tasks: Sequence[Task], settings: Settings, *, progress: bool = False) -> list[Draws]:
-    """Draws from every task's posterior. Under a shared index, neighbours of one family have one posterior."""
+    """Draws from every task's posterior. The default model fits neighbours of one family together."""
     return summaries(tasks, settings, lambda _, draws: draws, progress)
 
 
@@ -89,22 +94,26 @@ def summaries(
 ) -> list[Result]:
     """`sample`, with each task's draws reduced as soon as they are made, while other chains run."""
 
-    def end(served: list[Task], *fitted: Any) -> list[Result]:
-        return list(map(summarise, served, finish(served, settings.model, *fitted)))
+    def of_table(family: list[Task]) -> list[Result]:
+        return list(map(summarise, family, default.fit_table(family, settings)))
+
+    def end(task: Task, *sampled: Any) -> Result:
+        return summarise(task, finish(task, settings.model, *sampled))
 
     for task in tasks:
         require_support(settings, task.extras)
-    families = [
-        list(members)
-        for _, members in groupby(tasks, lambda task: task.family if settings.model.shared_index else object())
-    ]
-    jobs = [(served[0].lead(settings.model), settings, partial(end, served)) for served in families]
+    if settings.model.calibrated:
+        families = [list(members) for _, members in groupby(tasks, lambda task: task.family)]
+        return list(
+            chain(*run_on_host([partial(of_table, family) for family in families], progress and len(families) > 1))
+        )
+    jobs = [(task, settings, partial(end, task)) for task in tasks]
     if settings.sampler == "variational":
-        return list(chain(*run_on_host([partial(_by_gaussians, *job) for job in jobs], progress)))
+        return run_on_host([partial(_by_gaussians, *job) for job in jobs], progress)
     driver = import_module(f"bqsim_jax.samplers.{'gibbs' if settings.dense else 'split_hmc'}.driver")  # imports JAX
     if settings.dense:
         driver.require_memory(max(len(task.y) for task in tasks), settings)
     sweeps = settings.chains * sum(settings.warmup_sweeps + settings.kept_draws(len(job[0].y)) for job in jobs)
     wide = settings.dense or min(len(task.y) for task in tasks) >= WIDE_ROWS
     started = [(_by_population if suits_population(*job[:2]) else _by_chains)(*job, driver) for job in jobs]
-    return list(chain(*run_jobs(started, progress, sweeps, wide)))
+    return run_jobs(started, progress, sweeps, wide)

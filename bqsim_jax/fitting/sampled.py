@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array
 from bqsim_jax.approximate import direction
 from bqsim_jax.approximate.mixture import Mixture
 from bqsim_jax.model.constants import KERNEL_TOLERANCE
-from bqsim_jax.model.curves import Curves, WarpedCurves
+from bqsim_jax.model.curves import Curves
 from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.runtime import pytrees
 from bqsim_jax.samplers import diagnostics
@@ -33,7 +33,7 @@ class Sampled(NamedTuple):
 
     values: Named  # `beta`, `norm`, `gamma`, `lam`, `sigma` and `theta` among them
     stats: Named
-    curves: Callable[[Named], Curves | WarpedCurves]  # of any selection of the values
+    curves: Callable[[Named], Any]  # of any selection of the values: a pytree whose `at(x, z)` gives the quantile
     problems: Array
     ess: Array  # of each estimate: the index's components, and then the linear terms
     rhat: Array

@@ -6,21 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from bqsim_jax.calibrate.strays import without_false_rows
-from bqsim_jax.calibrate.units import robust_units
 from bqsim_jax.data.checks import require_in_range
 from bqsim_jax.data.extras import Extras
 from bqsim_jax.data.scaling import TRANSFORMS, Scaling
-from bqsim_jax.data.ties import NO_LIMITS
 from bqsim_jax.errors import InputError
-from bqsim_jax.fitting.task import Family, Task, structure_of
+from bqsim_jax.estimation.strays import without_false_rows
+from bqsim_jax.estimation.structure import Structure
+from bqsim_jax.estimation.units import robust_units
+from bqsim_jax.fitting.task import Family, Task
 from bqsim_jax.model.spec import Model
 
 
 def require_fittable(model: Model, x: np.ndarray, y: np.ndarray) -> None:
     """Refuse a response that the model's transform cannot take, or too few predictors for its indices."""
     require_in_range(model.fixed_transform, y)
-    if isinstance(model.indices, int) and model.indices > x.shape[1]:
+    if not x.shape[1] and (not model.calibrated or model.monotone or model.shared_index):
+        raise InputError("The index has no predictors, and this model needs one. Give it a column, or leave model out.")
+    if isinstance(model.indices, int) and model.indices > max(x.shape[1], 1):
         raise InputError(
             f"indices={model.indices} needs as many predictors in the index, which has {x.shape[1]}. Use fewer."
         )
@@ -33,16 +35,8 @@ def scaling_for(
     require_fittable(model, x, y)
     if not model.calibrated:
         return replace(Scaling.of(x, TRANSFORMS[model.fixed_transform].forward(y), z), transform=model.fixed_transform)
-    units, limits = robust_units(
-        np.hstack([x, z]),
-        y,
-        np.ones(len(y)) if weights is None else weights,
-        predictors=x.shape[1],
-        transform=model.transform,
-        structure=structure_of(model, extras),
-        has_linear_terms=z.shape[1] > extras.smooth_only or extras.is_additive,
-        censoring=NO_LIMITS if extras.limits is None else tuple(extras.limits),
-    )
+    weights = np.ones(len(y)) if weights is None else weights
+    units, limits = robust_units(np.hstack([x, z]), y, weights, Structure(model, x.shape[1], extras))
     return Scaling.from_units(units, x.shape[1], np.column_stack([limits, [y.min(), y.max()]]))
 
 

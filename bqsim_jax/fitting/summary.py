@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bqsim_jax.approximate.mixture import largest_norm
-from bqsim_jax.fitting.answer import LEAST_AGREEMENT, LEAST_GAIN, gain_over_flat
+from bqsim_jax.fitting.answer import LEAST_AGREEMENT, LEAST_GAIN
 from bqsim_jax.fitting.finish import FEWEST_MEAN_DRAWS
 from bqsim_jax.fitting.notes import RUNAWAY_NORM
 from bqsim_jax.fitting.padding import Dataset
@@ -19,7 +18,6 @@ if TYPE_CHECKING:  # it imports JAX
     from bqsim_jax.fitting.pure import PureFit
 
 CURVE_DRAWS, CURVE_CELLS = 256, 2**20  # the curve is read at this many draws, or at as many as make this many values
-GAIN_DRAWS, GAIN_ROWS = 32, 4000
 
 
 class Probe(NamedTuple):
@@ -88,14 +86,6 @@ def _thinned(values: Named, most: int) -> Named:
     return {name: part[:: -(-len(part) // most)] for name, part in values.items()}
 
 
-def _gain(fit: "PureFit", values: Named) -> Scalar:
-    """Of the link as it was sampled, before any shift of its level."""
-    posterior, draws = fit.mixture.posterior, _thinned(values, GAIN_DRAWS)
-    some = posterior.some(GAIN_ROWS)
-    links = fit.sampled.curves(draws | {"level": 0 * draws["norm"]}).at(some.x, 0 * some.z)
-    return gain_over_flat(posterior, some, links, some.z @ values["theta"].mean(axis=0))
-
-
 def _of_index(index: Array, probe: Probe) -> Named:
     """Of draws of the raw index."""
     turned = index[:, None] * modes.signs(index, probe.towards.T)[..., None]
@@ -114,7 +104,7 @@ def _at_points(fit: "PureFit", values: Named, probe: Probe) -> tuple[Rows, Rows]
 
 
 def _summary(fit: "PureFit", probe: Probe, plan: Plan) -> Summary:
-    sampled, gram, count = fit.sampled, fit.mixture.posterior.index.gram, plan.chains * plan.draws
+    sampled, gram, count = fit.sampled, fit.gram, plan.chains * plan.draws
     xp, values = namespace(gram), {name: part.reshape(count, *part.shape[2:]) for name, part in sampled.values.items()}
     index_std = modes.aligned_index(values["beta"])
     index = modes.in_units(index_std, probe.x_unit * fit.units.sd[: len(gram)])
@@ -123,7 +113,7 @@ def _summary(fit: "PureFit", probe: Probe, plan: Plan) -> Summary:
     heaviest = _in_heaviest_mode(directions, values.get("mode", xp.zeros(count, int)), plan.resolution.modes, gram)
     estimate, estimate_std = (total / xp.linalg.norm(total) for total in (heaviest @ index, heaviest @ index_std))
     agreement = heaviest @ (directions @ gram @ normalise(estimate_std, gram)) ** 2 / heaviest.sum()
-    identified = (agreement > LEAST_AGREEMENT) & (_gain(fit, values) > LEAST_GAIN)
+    identified = (agreement > LEAST_AGREEMENT) & (fit.gain > LEAST_GAIN)
 
     (curve, is_covered), sigma = _at_points(fit, values, probe), values["sigma"] * fit.units.response.sd
     return Summary(
@@ -137,7 +127,7 @@ def _summary(fit: "PureFit", probe: Probe, plan: Plan) -> Summary:
         ess=sampled.ess.min(),
         index_ess=sampled.ess[: len(gram)].min(),
         rhat=sampled.rhat.max(),
-        largest_norm=largest_norm(fit.mixture, plan.resolution),
+        largest_norm=fit.largest_norm,
         runaway_share=(values["norm"] > RUNAWAY_NORM).mean(),
         divergent_share=xp.mean(sampled.stats.get("diverging", 0.0)),
         several_modes=~heaviest.all(),

@@ -1,32 +1,20 @@
 """Standardised data at one tau, and the posterior that a model makes of them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from bqsim_jax.approximate.gaussian import Approximation
-from bqsim_jax.approximate.multistart import approximate
-from bqsim_jax.calibrate.estimator import Estimate, Shift, fit_centre, fit_quantile
-from bqsim_jax.calibrate.observed import Observed, observe
-from bqsim_jax.calibrate.offsets import composite_levels
-from bqsim_jax.calibrate.structure import Structure
-from bqsim_jax.calibrate.units import limits_of_masses
 from bqsim_jax.data.extras import Extras
-from bqsim_jax.data.ordering import canonical_order
 from bqsim_jax.data.scaling import Scaling
-from bqsim_jax.data.ties import NO_LIMITS, Limits, untied
+from bqsim_jax.data.ties import NO_LIMITS, Limits
+from bqsim_jax.estimation.observed import Observed, observe
+from bqsim_jax.estimation.structure import Structure
+from bqsim_jax.estimation.units import growth_of, limits_of_masses
 from bqsim_jax.impute.pooling import Departures
-from bqsim_jax.model.constants import MOST_INDICES
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.spec import Model, build
-from bqsim_jax.samplers.settings import Settings
-
-
-def structure_of(model: Model, extras: Extras) -> Structure:
-    """The terms that a model and its data ask for."""
-    fewest, most = (1, MOST_INDICES) if isinstance(model.indices, str) else (model.indices, model.indices)
-    return Structure(range(fewest, most + 1), extras.curves, model.find_smooths)
 
 
 def streams(seed: tuple[int, ...], tau: float, count: int) -> list[np.random.Generator]:
@@ -37,10 +25,10 @@ def streams(seed: tuple[int, ...], tau: float, count: int) -> list[np.random.Gen
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """What the tasks of one data set have in common."""
+    """What marks the tasks of one data set, which are fitted together."""
 
     taus: tuple[float, ...] = ()
-    centres: dict[Settings, tuple[np.ndarray, Observed, Estimate]] = field(default_factory=dict)
+    rows: list[Any] = field(default_factory=list)  # see `Task.observed_rows`
 
 
 @dataclass(frozen=True)
@@ -60,7 +48,6 @@ class Task:
     notes: tuple[tuple[str, str], ...] = ()  # on the raw data, each a code and a message
     extras: Extras = Extras()
     family: Family = field(default_factory=Family)
-    levels: tuple[float, ...] = ()  # of a composite loss
     # Where the rows have been completed by imputation:
     departures: Departures | None = None  # those of the other imputations
     imputation: dict[str, float] = field(default_factory=dict)  # how their chain ran
@@ -81,17 +68,18 @@ class Task:
         """`weights`, or else ones."""
         return np.ones(len(self.y)) if self.weights is None else self.weights
 
-    @cached_property
-    def order(self) -> np.ndarray:
-        """The rows in an order that their values fix."""
-        return canonical_order(self.table, self.y, self.row_weights)
+    @property
+    def observed_rows(self) -> tuple[np.ndarray, Observed]:
+        """The rows' numbers in an order that their values fix, and the rows in that order. Its family shares them."""
+        if not self.family.rows:
+            self.family.rows.extend(observe(self.table, self.y, self.row_weights, self.groups, self.limits))
+        return self.family.rows[0], self.family.rows[1]
 
-    @cached_property
+    @property
     def untied(self) -> np.ndarray:
         """y with its ties broken, but for those at a limit."""
-        y, order = np.empty(len(self.y)), self.order
-        limits = np.broadcast_to(np.reshape(np.broadcast_arrays(*self.limits), (2, -1)), (2, len(y)))
-        y[order] = untied(self.y[order], tuple(limits[:, order]), self.row_weights > 0)
+        y, (order, rows) = np.empty(len(self.y)), self.observed_rows
+        y[order] = rows.y
         return y
 
     @cached_property
@@ -109,43 +97,15 @@ class Task:
         """Its own `streams`."""
         return streams(self.seed, self.tau, count)
 
-    def lead(self, model: Model) -> "Task":
-        """The task whose posterior serves this one: itself, or under a shared index that of all its family."""
-        if not model.shared_index or len(self.family.taus) < 2:
-            return self
-        levels = composite_levels(self.family.taus, len(self.y))
-        return replace(self, tau=float(np.median(levels)), levels=levels)
+    @property
+    def growth(self) -> float:
+        """See `growth_of`."""
+        return np.float64(0 if self.scaling is None else growth_of(self.scaling.response, self.y))
+
+    def structure(self, model: Model) -> Structure:
+        """What the default model's estimator is to fit."""
+        return Structure(model, self.x.shape[1], self.extras)
 
     def posterior(self, model: Model) -> Posterior:
-        """What the model alone makes of the data."""
+        """What the paper's model makes of the data."""
         return build(model, self.table, self.x.shape[1], self.y, self.weights, float(self.tau), self.extras.smooth_only)
-
-    def _centre(self, settings: Settings) -> tuple[np.ndarray, Observed, Estimate]:
-        model = settings.model
-        order, observed = observe(
-            self.table,
-            self.x.shape[1],
-            self.y,
-            self.row_weights,
-            self.groups,
-            self.limits,
-            sigma_scale=model.b_sigma,
-            largest_basis=settings.largest_basis,
-            adaptive=not settings.dense,
-            structure=structure_of(model, self.extras),
-        )
-        return order, observed, fit_centre(self.posterior(model).take(order), observed)
-
-    def centre(self, settings: Settings) -> tuple[np.ndarray, Observed, Estimate]:
-        """The rows' canonical order, and in that order the rows and their central fit. Its family shares them."""
-        if settings not in self.family.centres:
-            self.family.centres[settings] = self._centre(settings)
-        return self.family.centres[settings]
-
-    def approximated(self, settings: Settings) -> tuple[Approximation, Shift]:
-        """The model's posterior with its Laplace approximations, and the shift of its curve."""
-        if not settings.model.calibrated:
-            return approximate(self.posterior(settings.model), settings.largest_basis), Shift()
-        order, observed, centre = self.centre(settings)
-        fit, shift = fit_quantile(centre, np.float64(self.tau), self.levels, observed)
-        return fit._replace(posterior=fit.posterior.take(np.argsort(order))), shift

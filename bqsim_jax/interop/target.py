@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from bqsim_jax.approximate import direction
 from bqsim_jax.approximate.gaussian import whiten
 from bqsim_jax.approximate.laplace import laplace
 from bqsim_jax.errors import InputError
+from bqsim_jax.estimation.gaussian import Gaussian
+from bqsim_jax.estimation.link import Link
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.numerics.arrays import Blocks, Named
 from bqsim_jax.numerics.linalg import differentiable_inverse_cholesky
@@ -22,7 +25,7 @@ from bqsim_jax.samplers.modes import in_units
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The posterior that a fit sampled at one tau, for BlackJAX, NumPyro or code of your own.
+    """The posterior behind a fit at one tau, for BlackJAX, NumPyro or code of your own.
 
     A position is one flat vector with no constraints. Its coordinates are whitened, so that the posterior is not far
     from a standard normal around `start`; their order and meaning are private.
@@ -79,8 +82,24 @@ def _in_float64(function: Callable[[Array], Array], size: int) -> Callable[[Arra
     return checked
 
 
+def of_gaussian(gaussian: Gaussian, table: np.ndarray, x_sd: np.ndarray) -> Target:
+    """The default model's posterior, whitened by its Gaussian."""
+    model, size = gaussian.model, len(gaussian.mode)
+    features = model.features(table)
+
+    def index(position: Array) -> Array:
+        parts = model.split(gaussian.mode + position @ gaussian.root)
+        directions = [term.loadings @ term.direction(own) for term, own in parts if isinstance(term, Link)]
+        if not directions:
+            return position[:0]
+        return in_units(jnp.stack(directions) if len(directions) > 1 else directions[0], x_sd)
+
+    log_density = partial(gaussian.log_density, features=features)
+    return Target(_in_float64(log_density, size), np.zeros(size), _in_float64(index, size))
+
+
 class Coordinates:
-    """Positions that are whitened by the Laplace approximation near some directions, end to end."""
+    """Positions of the paper's model that are whitened by the Laplace approximation near a direction."""
 
     def __init__(self, posterior: Posterior, towards: np.ndarray) -> None:
         self.near = near = laplace(posterior, towards)
@@ -111,8 +130,7 @@ class Coordinates:
 
         def index(position: Array) -> Array:
             latent = self.parameters(position)[0]["latent"]
-            raw = jnp.stack([self.posterior.direction(latent, "latent", k) for k, _ in self.posterior.indices])
-            return in_units(raw if len(raw) > 1 else raw[0], x_sd)
+            return in_units(self.posterior.direction(latent, "latent"), x_sd)
 
         size = self.blocks.size
         return Target(_in_float64(log_density, size), np.zeros(size), _in_float64(index, size))

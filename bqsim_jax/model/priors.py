@@ -13,6 +13,7 @@ import numpy as np
 
 from bqsim_jax.errors import InputError
 from bqsim_jax.numerics.arrays import Array, namespace
+from bqsim_jax.numerics.linalg import inverse_cholesky
 
 
 class InverseGamma(NamedTuple):
@@ -56,6 +57,10 @@ class Prior:
         """Log density of xi given the local variances, up to a constant."""
         raise NotImplementedError
 
+    def loadings(self, gram: Array) -> Array:
+        """The matrix that makes xi from independent components. The default model shrinks each of those on its own."""
+        return np.eye(len(gram))
+
     def log_rate_density(self, lam: Array) -> Array:
         """Log density of lam, up to a constant."""
         return (self.a_lam - 1) * namespace(lam).log(lam) - self.b_lam * lam
@@ -93,6 +98,9 @@ class GPrior(Prior):
 
     def log_density(self, xi: Array, local: Array, gram: Array) -> Array:
         return -0.5 * ((xi @ gram + self.ridge * xi) * xi).sum(-1)
+
+    def loadings(self, gram: Array) -> Array:
+        return inverse_cholesky(gram + self.ridge * np.eye(len(gram))).T
 
 
 @dataclass(frozen=True, kw_only=True)

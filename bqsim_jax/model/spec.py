@@ -14,11 +14,9 @@ from bqsim_jax.model.index import Index
 from bqsim_jax.model.losses import CheckLoss
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.priors import NAMED, InverseGamma, Prior, require_positive
-from bqsim_jax.model.smooths import Smooths
-from bqsim_jax.model.terms import Linear, Term
+from bqsim_jax.model.terms import Linear
 from bqsim_jax.numerics.arrays import Array
 
-OWN_TERMS = (Index, Linear, Smooths)  # those that a saved model can make again
 SWITCHES = ("find_smooths", "monotone", "shared_index")
 PRESETS: dict[str, dict[str, Any]] = {
     "calibrated": {},
@@ -34,11 +32,12 @@ class Model:
     Attributes:
         prior: Prior on the index: a `priors.Prior`, or "lasso", "ridge", "g", "elastic_net", "normal_gamma",
             "horseshoe".
-        calibrated: Use the calibrated likelihood and roughness prior. False gives the paper's.
-        linear_mean: Give the link a linear mean, so that it extrapolates along a line.
-        a_sigma, b_sigma, a_gamma, b_gamma: Shapes and scales of the inverse gamma priors on sigma and gamma.
+        calibrated: Use the default model's estimator, whose intervals are calibrated. False gives the paper's model.
+        linear_mean: Give the link a linear mean, so that it extrapolates along a line. The default model always does.
+        a_sigma, b_sigma, a_gamma, b_gamma: Shapes and scales of the inverse gamma priors on sigma and gamma. The
+            default model learns the link's variances, and so has no use for the last two.
         linear_sd: Prior sd of each linear term's coefficient, and of the slope of the linear mean.
-        roughness: Under the calibrated model, the sd of x'beta above which the prior falls quickly.
+        roughness: Under the default model, how readily curves bend. Lower values ask for more evidence of a bend.
         transform: The scale on which the response is modelled: None, "sqrt", "log", "logit", or "auto" to let the data
             choose. "auto" means "log" for survival times; and None with linear terms, an offset or random effects, and
             under the paper's model. Results are in the response's own units.
@@ -88,10 +87,6 @@ class Model:
             )
         if not self.calibrated and extensions(self):
             raise InputError(f"The paper's model has no {extensions(self)[0]}= option. Leave calibrated at True.")
-
-    def _further_terms(self, predictors: int, columns: int) -> tuple[Term, ...]:
-        """Any beside the index and the linear terms, for a table with this many columns. It is no public interface."""
-        return ()
 
     @property
     def fixed_transform(self) -> str | None:
@@ -150,11 +145,10 @@ def in_words(description: dict[str, Any]) -> tuple[str, str]:
 def build(
     model: Model, table: Array, predictors: int, y: Array, weights: Array, tau: Array, unused: int = 0
 ) -> Posterior:
-    """The model's terms and priors with the asymmetric Laplace likelihood, which calibration may then replace.
+    """The paper's terms and priors with the asymmetric Laplace likelihood. The link has no basis yet.
 
     The table's first `predictors` columns enter the index, and the rest are linear terms, but for the last `unused`.
-    Rows of weight 0 are padding, and are all 0. The link has no basis yet, and calibration adds any further index and
-    any smooth term.
+    Rows of weight 0 are padding, and are all 0. Under the default model it serves only to read files up to format 3.
     """
     weights = np.ones(len(y)) if weights is None else weights
     x, counted = table[:, :predictors], weights > 0
@@ -171,5 +165,4 @@ def build(
     )
     linear = Linear(range(predictors, table.shape[1] - unused), model.linear_sd)
     loss = CheckLoss(y, weights, tau)
-    terms = index, linear, *model._further_terms(predictors, table.shape[1])
-    return Posterior(terms, table, loss, InverseGamma(model.a_sigma, model.b_sigma))
+    return Posterior((index, linear), table, loss, InverseGamma(model.a_sigma, model.b_sigma))

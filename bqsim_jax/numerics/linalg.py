@@ -32,6 +32,11 @@ def unbatched_on_cpu(function: Function) -> Function:
 
 def differentiable_inverse_cholesky(matrix: Matrix) -> Matrix:
     """The inverse of the lower Cholesky factor. NaN if the matrix is not positive definite."""
+    if namespace(matrix) is np and matrix.ndim == 2:
+        from scipy.linalg import lapack
+
+        lower, failure = lapack.dpotrf(matrix, lower=True)
+        return np.full(matrix.shape, np.nan) if failure else lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
     if namespace(matrix) is np:
         try:
             return np.linalg.inv(np.linalg.cholesky(matrix))
@@ -45,6 +50,18 @@ def differentiable_inverse_cholesky(matrix: Matrix) -> Matrix:
 
 
 inverse_cholesky = unbatched_on_cpu(differentiable_inverse_cholesky)
+
+
+@unbatched_on_cpu
+def inverse_lower(lower: Matrix) -> Matrix:
+    """The inverse of a lower triangular matrix."""
+    if namespace(lower) is np:
+        from scipy.linalg import lapack
+
+        return lapack.dtrtri(lower, lower=True)[0]
+    from jax.lax import linalg
+
+    return linalg.triangular_solve(lower, np.eye(len(lower), dtype=lower.dtype), left_side=True, lower=True)
 
 
 def solve(matrix: Matrix, right: Array) -> Array:

@@ -43,6 +43,16 @@ def quantile(values: Rows, tau: Array, counted: Rows, *, interpolate: bool = Tru
     return _at_places(ordered, places if interpolate else xp.floor(places)) * (count > 0)
 
 
+def interpolate(points: Array, knots: Vector, values: Vector) -> Array:
+    """`np.interp`. Compiled, it compares each point with every knot, since a search would be a loop of small kernels."""
+    if (xp := namespace(points, knots, values)) is np:
+        return np.interp(points, knots, values)
+    points, knots, values = map(xp.asarray, (points, knots, values))
+    left = xp.clip((knots <= points[..., None]).sum(axis=-1) - 1, 0, len(knots) - 2)
+    share = (points - knots[left]) / xp.maximum(knots[left + 1] - knots[left], TINY)
+    return values[left] + (values[left + 1] - values[left]) * share.clip(0, 1)
+
+
 class Empirical(NamedTuple):
     """A weighted sample's distribution: its values in rising order, and the chance of a new one under each."""
 
@@ -51,10 +61,7 @@ class Empirical(NamedTuple):
 
     def quantile(self, tau: Array) -> Array:
         """At one tau or several."""
-        if (xp := namespace(self.values)) is np:
-            return np.interp(tau, self.levels, self.values)
-        passed = (xp.asarray(tau)[..., None] - self.levels[:-1]) / (self.levels[1:] - self.levels[:-1]).clip(TINY)
-        return _at_places(self.values, passed.clip(0, 1).sum(axis=-1))
+        return interpolate(tau, self.levels, self.values)
 
 
 @traced_once

@@ -54,12 +54,15 @@ def _influences(record: Record, draws: Draws, components: np.ndarray, rows: np.n
     chunks = np.array_split(record.standardise(record.tamed[rows]), -(-len(rows) // CHUNK_ROWS))
     with_mean = np.column_stack([np.ones(draws.count), components]) / draws.count
     fitted, gradients = np.hsplit(np.vstack([draws.quantile(chunk).T @ with_mean for chunk in chunks]), [1])
-    tau, level, loss = draws.info["tau"], draws.pooled["level"].mean(), draws.posterior.loss
-    if loss is None:  # format 1 kept none
-        loss = CheckLoss(record.design.scaling.standardise_y(record.design.y) - level, record.weights, tau)
+    tau, loss, fitted = draws.info["tau"], draws.loss, fitted[:, 0]
+    if loss is None:
+        y = record.design.scaling.standardise_y(record.design.y)
+        loss = CheckLoss(
+            y, record.weights / (draws.pooled["sigma"].mean() if draws.samples_sigma else FIXED_SIGMA), tau
+        )
     loss = loss.map_rows(lambda values: values[rows])
-    rate = loss.weight / (draws.pooled["sigma"].mean() if draws.posterior.sigma_prior else FIXED_SIGMA)
-    score, curvature = loss.expected_derivatives(fitted[:, 0] - level, np.sum(gradients**2, axis=1) + 1e-300)
+    rate = loss.weight
+    score, curvature = loss.expected_derivatives(fitted, np.sum(gradients**2, axis=1) + 1e-300)
 
     # Draws that the sandwich has stretched spread further than their likelihood lets a row move them.
     information = (gradients.T * rate * curvature) @ gradients * len(record.design.y) / len(rows)
@@ -67,7 +70,7 @@ def _influences(record: Record, draws: Draws, components: np.ndarray, rows: np.n
     of_shape = (rate * score)[:, None] * gradients @ (axes / np.maximum(precisions, 1)) @ axes.T
 
     # The curve's level is the residuals' own quantile, and so follows their signs and not the smoothed score.
-    signs = tau - (loss.y < fitted[:, 0] - level + np.quantile(loss.y - fitted[:, 0] + level, tau))
+    signs = tau - (loss.y < fitted + np.quantile(loss.y - fitted, tau))
     raises_level = np.linalg.lstsq(gradients, np.ones(len(rows)), rcond=None)[0]
     of_level = rate * (signs - score) / (rate @ curvature + 1e-300) * len(rows) / len(record.design.y)
     return of_shape + np.outer(of_level, raises_level)

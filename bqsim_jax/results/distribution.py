@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from bqsim_jax.data.checks import check_taus, counted, require_count
-from bqsim_jax.data.scaling import TRANSFORMS
 from bqsim_jax.data.tables import as_column, as_frame, as_numbers, check_same_order, require_columns
 from bqsim_jax.data.ties import tied_values
 from bqsim_jax.errors import InputError
@@ -110,7 +109,7 @@ class Ties(NamedTuple):
 
     @classmethod
     def of(cls, record: Record) -> "Ties":
-        design, scale = record.design, TRANSFORMS[record.design.scaling.transform]
+        design, scale = record.design, record.design.scaling.response
         y = design.offset_scale.added(design.y, fitted_rows(record).offset)
         y = y[record.is_observed] if design.offset is None else np.round(y[record.is_observed], 9)
         values, half_widths = tied_values(y, scale.forward, design.scaling.y_sd)

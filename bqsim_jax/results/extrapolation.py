@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bqsim_jax.fitting.draws import Draws
+from bqsim_jax.fitting.ladder_draws import LadderDraws
 from bqsim_jax.results.index import mode_directions
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.rows import Rows, fitted_rows, values_of
@@ -21,13 +22,11 @@ def _outside(given: np.ndarray, low: np.ndarray | float, high: np.ndarray | floa
 
 def _ranged_terms(record: Record, draws: Draws) -> list[int]:
     """The terms whose own range matters: linear terms, bases, and the columns of any curve that is no cycle."""
-    block, design, smooths = record.variables.block, record.design, draws.posterior.smooths
+    block, design = record.variables.block, record.design
     in_basis = [
         j for j, pairs in enumerate(block.products) if any(block.factors[factor].is_basis for factor, _ in pairs)
     ]
-    curved = [
-        curve.column for curve in (*design.extras.curves, *(smooths.present if smooths else ())) if not curve.period
-    ]
+    curved = [curve.column for curve in (*design.extras.curves, *draws.curves) if not curve.period]
     return sorted({*in_basis, *curved, *(len(design.predictors) + np.arange(len(design.linear_terms))).tolist()})
 
 
@@ -41,9 +40,9 @@ class FittedRange(NamedTuple):
 
     @classmethod
     def of(cls, record: Record, draws: Draws) -> "FittedRange":
-        indices = map(draws.component, range(len(draws.posterior.indices)))
-        directions, rows = np.vstack([mode_directions(each) for each in indices]).T, fitted_rows(record)
-        along = draws.posterior.index.read(record.standardise(rows.columns)) @ directions
+        p, rows = len(record.design.predictors), fitted_rows(record)
+        directions = np.vstack([np.zeros((0, p)), *map(mode_directions, draws.components)]).T
+        along = record.standardise(rows.columns)[:, :p] @ directions
         variables, of_terms = record.variables, {}
         of_variables: dict[str, tuple[float, float]] = {}
         for j in _ranged_terms(record, draws):
@@ -92,9 +91,12 @@ def extrapolation_warning(record: Record, rows: Rows) -> str:
         return ""
     words = f"The fit extrapolates in {rows.which(outside)}: {' or '.join(names)} lies outside its fitted range."
     if THE_INDEX in names:
-        has_trend = record.options["settings"]["model"]["linear_mean"]
-        words += " There the curve levels off towards its mean."
-        words += " Model(linear_mean=True) keeps a trend." * (not has_trend)
+        if isinstance(record.draws[0], LadderDraws):
+            words += " There the curve goes on straight, and its band widens."
+        else:
+            has_trend = record.options["settings"]["model"]["linear_mean"]
+            words += " There the curve levels off towards its mean."
+            words += " Model(linear_mean=True) keeps a trend." * (not has_trend)
     if names.keys() - {THE_INDEX}:
         words += " Past its data a smooth term is held constant, and any other term goes on as it is written."
     return f"{words} The column 'extrapolated' of predict_interval marks them."

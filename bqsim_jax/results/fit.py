@@ -71,7 +71,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether, at every tau, the chains converged or the variational fit passed its check."""
+        """Whether, at every tau, the steps settled or the chains converged, and the answer passed its check."""
         return self._record.converged
 
     @property
@@ -276,10 +276,10 @@ class Fit:
         return to_arviz(self._record, tau, log_likelihood, posterior_predictive)
 
     def target(self, tau: float | None = None) -> Target:
-        """The posterior that this fit sampled at a tau, as a pure JAX log density. With one tau, it may be left out."""
-        from bqsim_jax.results.target import coordinates
+        """The posterior behind this fit at a tau, as a pure JAX log density. With one tau, it may be left out."""
+        from bqsim_jax.results.target import target
 
-        return coordinates(self._record.at(tau)).target(self._record.design.scaling.x_sd)
+        return target(self._record.at(tau))
 
     def plot(
         self,

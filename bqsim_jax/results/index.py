@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.flaws import rare_levels
 from bqsim_jax.results import smooths
@@ -26,8 +27,15 @@ SMOOTH_RULE = (
 
 def unit(vectors: np.ndarray) -> np.ndarray:
     """Rescale along the last axis to unit norm."""
-    vectors = vectors / np.abs(vectors).max(axis=-1, keepdims=True)  # so that squares cannot overflow
+    vectors = vectors / np.abs(vectors).max(axis=-1, keepdims=True, initial=0)  # so that squares cannot overflow
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def require_index(record: Record, what: str) -> int:
+    """The number of the index's predictors. Refuses a fit that has none."""
+    if not record.design.predictors:
+        raise InputError(f"This fit has no index, and so no {what}. See fit.slopes(), fit.smooths() and fit.summary().")
+    return len(record.design.predictors)
 
 
 def mode_labels(draws: Draws) -> np.ndarray:
@@ -42,7 +50,7 @@ def in_heaviest_mode(draws: Draws) -> np.ndarray:
 
 def index_draws(draws: Draws, x_sd: np.ndarray | float = 1.0) -> np.ndarray:
     """Unit directions (draws, p): for standardised predictors, or for raw ones given their sds."""
-    return unit(draws.pooled["beta"] / x_sd)
+    return unit(draws.pooled["beta"] / x_sd) if draws.index_count else np.zeros((draws.count, 0))
 
 
 def index_estimate(draws: Draws, x_sd: np.ndarray | float = 1.0) -> np.ndarray:
@@ -133,6 +141,7 @@ def index_by_tau(record: Record, level: float) -> pd.DataFrame:
 
 @for_each_index
 def modes(record: Record, level: float) -> pd.DataFrame:
+    require_index(record, "modes")
     tables = []
     for draws in record.draws:
         directions, labels = index_draws(draws), mode_labels(draws)
@@ -162,8 +171,8 @@ def importance(record: Record, level: float) -> pd.DataFrame:
     enough = ~np.isin(range(p + len(design.linear_terms)), list(rare_levels(record.columns, record.indicators)))
     tables = []
     for draws in record.draws:
-        parts = []
-        for number, each in enumerate(map(draws.component, range(len(draws.posterior.indices)))):
+        parts = [_ranked("index", (), np.zeros((1, 0)), level).assign(component=0)] * (not p)
+        for number, each in enumerate(draws.components):
             known = {"estimate": index_estimate(each), "signed": enough[:p], "identified": draws.info["identified"]}
             parts.append(_ranked("index", design.predictors, index_draws(each), level, **known))
             parts[-1].insert(0, "component", number)

@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 
 from bqsim_jax.data.scaling import Units
 from bqsim_jax.errors import InputError
-from bqsim_jax.model.curves import Curves, WarpedCurves
 from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.runtime.settings import pure_settings
 from bqsim_jax.samplers.plans import Problem
@@ -21,7 +20,10 @@ EXPLANATIONS = {
         "The data cannot be fitted: a value is not finite or not allowed, a column is constant or collinear, too few "
         "rows have weight, or tau is not between 0 and 1. bq.fit on the same data names the cause."
     ),
-    Problem.MIXING: "The chains have not mixed. Raise effort, or ask for more draws.",
+    Problem.MIXING: (
+        "The chains have not mixed, or the default model's steps have not settled. Raise effort, or for chains ask "
+        "for more draws."
+    ),
     Problem.ROUGH_LINK: "The link is too rough for this effort's basis. Raise effort to 2, or then to 4.",
     Problem.SHORT_INTERVAL: "The index is too uncertain for this effort's basis. Raise effort to 2, or then to 4.",
     Problem.COARSE_GRID: "The norm of beta is too well known for this effort's grid. Raise effort to 2, or then to 4.",
@@ -41,14 +43,16 @@ class Inference:
     """The draws and diagnostics of one fit, as a pytree. Under `vmap` each array gains a leading axis.
 
     Attributes:
-        index: (chains, draws, p). Of unit norm, with signs aligned, for the predictors in their own units.
+        index: (chains, draws, p). Of unit norm, with signs aligned, for the predictors in their own units. Of
+            several indices it is the first.
         linear: (chains, draws, q). The coefficients of any linear terms, in the data's units.
         sigma: (chains, draws). The asymmetric Laplace scale, in the response's units; under the paper's model, on
             its modelled scale.
         converged: Whether the draws can be trusted.
         problems: 0 if so, and else a sum of flags, which `explain` puts into words.
         ess: The smallest effective sample size over the index.
-        rhat: The largest R-hat over the index: nested under the tuned sampler, and NaN under the variational fit.
+        rhat: The largest R-hat over the index: under the paper's model, nested for the tuned sampler and NaN for the
+            variational fit.
     """
 
     index: Array
@@ -60,7 +64,7 @@ class Inference:
     rhat: Array
     _hyperparameters: Named
     _stats: Named
-    _curves: Curves | WarpedCurves
+    _curves: Any
     _units: Units
 
     def quantile(self, new: ArrayLike, linear: ArrayLike | None = None) -> Array:

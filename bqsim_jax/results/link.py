@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bqsim_jax.fitting.draws import Draws
-from bqsim_jax.results.index import for_each_index, in_heaviest_mode, index_estimate, stack
+from bqsim_jax.results.index import for_each_index, in_heaviest_mode, index_estimate, require_index, stack
 from bqsim_jax.results.record import Record, describe_draws
 
 # Points along the link: smooth at any roughness that the prior allows.
@@ -14,11 +14,8 @@ MEAN_ROWS = 200  # over which the other links are averaged
 
 def other_links(record: Record, draws: Draws) -> np.ndarray:
     """Each draw's sum of the links but the leading one, averaged over the fitted rows: (draws, 1)."""
-    table, found = record.standardise(record.subsample(MEAN_ROWS).tamed), np.zeros((draws.count, 1))
-    return sum(
-        (term.predict(draws.pooled, table).mean(axis=1, keepdims=True) for _, term in draws.posterior.indices[1:]),
-        found,
-    )
+    others = draws.parts(record.standardise(record.subsample(MEAN_ROWS).tamed))[1 : draws.index_count]
+    return sum((part.mean(axis=1, keepdims=True) for part in others), np.zeros((draws.count, 1)))
 
 
 def leading_link(record: Record, level: float) -> pd.DataFrame:
@@ -28,11 +25,11 @@ def leading_link(record: Record, level: float) -> pd.DataFrame:
     which would stretch the curve and widen its band for no reason that predictions share.
     """
     table, restore, tables = record.standardise(record.tamed), record.design.scaling.restore_y, []
+    p = require_index(record, "link")
     for draws in record.draws:
-        index = draws.posterior.index
-        fitted = index.read(table) @ index_estimate(draws)
+        fitted = table[:, :p] @ index_estimate(draws)
         grid = np.linspace(fitted.min(), fitted.max(), LINK_POINTS)
-        typical = np.outer(grid, fitted @ table / (fitted @ fitted) * np.isin(range(table.shape[1]), index.inputs))
+        typical = np.outer(grid, fitted @ table / (fitted @ fitted) * (np.arange(table.shape[1]) < p))
         # Links in different modes are functions of different indices, so they cannot be pooled.
         curve = describe_draws((draws.parts(typical)[0] + other_links(record, draws))[in_heaviest_mode(draws)], level)
         tables.append(pd.DataFrame({"index": grid} | {name: restore(part) for name, part in curve.items()}))

@@ -97,7 +97,7 @@ def read_rows(record: Record, new: Any) -> Rows:
 
 def index_values(record: Record, columns: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """Each row's standardised index along a direction (p,), or along several (p, k)."""
-    return record.draws[0].posterior.index.read(record.standardise(columns)) @ direction
+    return record.standardise(columns)[:, : len(direction)] @ direction
 
 
 def uncross(values: np.ndarray, taus: tuple[float, ...]) -> np.ndarray:
@@ -124,7 +124,7 @@ def mean_quantiles(record: Record, rows: Rows, level: float | None = None) -> np
 def quantiles(record: Record, rows: Rows, level: float | None = None, sort: bool = True) -> np.ndarray:
     """`mean_quantiles` mapped back, without any offset."""
     result = record.design.scaling.restore_y(mean_quantiles(record, rows, level))
-    return uncross(result, record.taus) if sort else result
+    return uncross(result, record.taus) if sort or record.shares_index else result
 
 
 def with_offset(record: Record, values: np.ndarray, rows: Rows) -> np.ndarray:

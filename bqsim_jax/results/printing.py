@@ -46,7 +46,7 @@ def _groups(record: Record) -> list[str]:
 
 def _index(record: Record) -> list[str]:
     names = record.design.predictors
-    if len(names) == 1:
+    if len(names) <= 1:
         return []
     index, shown = labelled(index_by_tau(record, LEVEL)), largest(record, names, MOST_ROWS)
     index["cell"] = [f"{row.estimate:5.2f} [{row.lower:5.2f}, {row.upper:5.2f}]" for row in index.itertuples()]

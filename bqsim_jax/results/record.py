@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
+from itertools import compress, zip_longest
 from numbers import Real
 from typing import Any
 
@@ -23,8 +23,8 @@ from bqsim_jax.fitting.run import require_support
 from bqsim_jax.fitting.standardise import scaling_for, tasks_of
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.impute.covariates import Covariates
-from bqsim_jax.model.spec import OWN_TERMS, Model, rebuild
-from bqsim_jax.samplers.settings import Settings
+from bqsim_jax.model.spec import Model, rebuild
+from bqsim_jax.samplers.settings import DENSE, Settings
 
 SHOWN_TAUS = 20
 
@@ -56,7 +56,7 @@ class Record:
     @property
     def shares_index(self) -> bool:
         """Whether all taus come from one posterior."""
-        return "offset" in self.draws[0].values
+        return self.draws[0].shares_index
 
     @property
     def is_censored(self) -> bool:
@@ -133,11 +133,11 @@ class Record:
         """The settings for a refit."""
         if self.live_settings is not None:
             return self.live_settings
-        if any(type(term) not in OWN_TERMS for term in self.draws[0].posterior.terms):
-            raise InputError(
-                "The fit has a term that is not one of the package's. Call fit with your own Model instead."
-            )
-        return Settings(**self.options["settings"] | {"model": rebuild(self.options["settings"]["model"])})
+        saved = self.options["settings"]
+        model = rebuild(saved["model"])
+        # Up to format 3 the paper's samplers also took the default model.
+        sampler = "auto" if model.calibrated and saved["sampler"] in DENSE else saved["sampler"]
+        return Settings(**saved | {"model": model, "sampler": sampler})
 
     def at(self, tau: float | None) -> "Record":
         """The record of one tau alone, or of all for None."""
@@ -150,17 +150,14 @@ class Record:
 
     @cached_property
     def components(self) -> list["Record"]:
-        """For each index, the record of the taus that have it, with it in the lead."""
-        counts = [len(draws.posterior.indices) for draws in self.draws]
-        return [
-            replace(self, draws=tuple(d.component(k) for d, count in zip(self.draws, counts, strict=True) if k < count))
-            for k in range(max(counts))
-        ]
+        """For each index, the record of the taus that have it, with it in the lead. With no index, the record itself."""
+        by_index = zip_longest(*(draws.components for draws in self.draws))
+        return [replace(self, draws=tuple(filter(None, led))) for led in by_index] or [self]
 
     @property
     def curved(self) -> list[Curve]:
         """The curves that some tau has."""
-        return sorted({curve for d in self.draws if d.posterior.smooths for curve in d.posterior.smooths.present})
+        return sorted({curve for draws in self.draws for curve in draws.curves})
 
     def name_of(self, curve: Curve) -> str:
         """'age', 'age:sex[male]' or 'hour, period 24'."""
@@ -198,7 +195,11 @@ def tasks(design: Design, taus: Sequence[float], seed: tuple[int, ...]) -> list[
         *flaws.of_levels(record.columns, record.indicators, record.terms),
     )
     data = design.x, design.y, design.z, design.weights, design.groups
-    return tasks_of(scaling, *data, taus, seed, design.extras, names=record.terms, notes=notes)
+    factors = {
+        tuple(columns) for columns in record.indicators.values() if len(columns) > 1 and columns[0] < design.x.shape[1]
+    }
+    extras = design.extras._replace(factors=tuple(sorted(factors)))
+    return tasks_of(scaling, *data, taus, seed, extras, names=record.terms, notes=notes)
 
 
 def completed(design: Design, taus: Sequence[float], seed: tuple[int, ...], settings: Settings) -> Completion:

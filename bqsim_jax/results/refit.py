@@ -50,7 +50,7 @@ def restrict(record: Record, counts: np.ndarray) -> tuple[Design, np.ndarray]:
     design, p, rows = record.design, len(record.design.predictors), np.flatnonzero(counts)
     columns, y = record.columns[rows], design.y[rows]
     kept = np.ptp(columns, axis=0) > 0
-    if len(y) < MIN_ROWS or np.ptp(y) == 0 or not kept[:p].any():
+    if len(y) < MIN_ROWS or np.ptp(y) == 0 or (p and not kept[:p].any()):
         raise InputError(
             f"Too little variation is left in a resample to fit it: under {MIN_ROWS} rows, or the response or every "
             "predictor is constant. Resampling needs more rows or groups, and cross-validation may need more folds."
@@ -69,9 +69,8 @@ def restrict(record: Record, counts: np.ndarray) -> tuple[Design, np.ndarray]:
 
 
 def _of_draws(record: Record, draws: Draws, kept: np.ndarray, rows: Rows, predictors: int) -> Refit:
-    indices = [np.zeros((2, predictors)) for _ in draws.posterior.indices]
-    for number, index in enumerate(indices):
-        leading = draws.component(number)
+    indices = [np.zeros((2, predictors)) for _ in range(draws.index_count)]
+    for index, leading in zip(indices, draws.components, strict=True):
         index[:, kept[:predictors]] = index_estimate(leading, record.design.scaling.x_sd), index_estimate(leading)
     predicted = quantiles(replace(record, draws=(draws,)), rows._replace(columns=rows.columns[:, kept]))[0, :, 0]
     return Refit(indices, predicted, draws.info["converged"], index_doubt(draws))
@@ -122,7 +121,9 @@ def _by_pure_fits(record: Record, batch: Sequence[Resample]) -> list[list[Refit]
 def refit(record: Record, resamples: Iterator[Resample], count: int, progress: bool) -> Iterator[list[Refit]]:
     """Each of this many resamples, at every tau."""
     settings, taus = record.settings(), len(record.taus)
-    may_be_pure = settings.sampler == "auto" and is_pure(settings, record.design.extras)
+    may_be_pure = (
+        settings.sampler == "auto" and is_pure(settings, record.design.extras) and len(record.design.predictors)
+    )
     pays = may_be_pure and pays_to_compile(count * taus)
     each = taus * task_bytes(len(record.columns), len(record.terms), settings)
     size = int(np.clip(BATCH_BYTES // each, 1, MOST_IN_BATCH))

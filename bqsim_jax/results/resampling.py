@@ -10,7 +10,7 @@ from bqsim_jax.errors import InputError
 from bqsim_jax.model.losses import check_loss
 from bqsim_jax.results.conformal import FOLDS, HeldOut
 from bqsim_jax.results.groups import unknown_sd
-from bqsim_jax.results.index import index_estimate
+from bqsim_jax.results.index import index_estimate, require_index
 from bqsim_jax.results.notes import warn
 from bqsim_jax.results.predict import uncross
 from bqsim_jax.results.record import Record
@@ -113,7 +113,8 @@ def _matched(references: list[np.ndarray], again: Refit) -> Iterator[np.ndarray]
 def bootstrap(record: Record, replicates: int, seed: int, progress: bool) -> pd.DataFrame:
     require_count("replicates", replicates, 1)
     require_count("seed", seed, 0)
-    references = [[index_estimate(d.component(k)) for k in range(len(d.posterior.indices))] for d in record.draws]
+    require_index(record, "bootstrap")
+    references = [list(map(index_estimate, draws.components)) for draws in record.draws]
     converged, tables = np.empty((replicates, len(record.taus)), dtype=bool), []
     for replicate, fits in enumerate(refit(record, resamples(record, replicates, seed), replicates, progress)):
         converged[replicate] = [fit.converged for fit in fits]
@@ -134,6 +135,7 @@ def bootstrap(record: Record, replicates: int, seed: int, progress: bool) -> pd.
 def warn_of_unconverged(record: Record, converged: np.ndarray, kind: str) -> None:
     cure = "more draws and warmup" if record.settings().draws is None else "more draws, or with draws=None"
     cure = 'sampler="auto"' if record.settings().sampler == "variational" else cure
+    cure = "a tau nearer 0.5" if record.settings().model.calibrated and record.settings().sampler != "nuts" else cure
     for tau, failed in zip(record.taus, (~converged).sum(axis=0), strict=True):
         if failed:
             warn(

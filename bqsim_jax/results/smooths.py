@@ -21,9 +21,9 @@ def column_of(record: Record, curve: Curve) -> np.ndarray:
 
 def curve_draws(record: Record, draws: Draws, curve: Curve, raw: np.ndarray) -> np.ndarray:
     """A curve at raw values, in sds of the modelled response: (draws, values)."""
-    scaling, smooths = record.design.scaling, draws.posterior.smooths
+    scaling = record.design.scaling
     column = (raw - np.r_[scaling.x_mean, scaling.z_mean][curve.column]) / scaling.column_sd[curve.column]
-    return smooths.curve(draws.pooled, curve, column) if smooths else np.zeros((draws.count, len(raw)))
+    return draws.curve(curve, column) if curve in draws.curves else np.zeros((draws.count, len(raw)))
 
 
 def over_rows(record: Record, draws: Draws, curve: Curve) -> np.ndarray:
@@ -60,11 +60,8 @@ def structure(record: Record) -> list[str]:
     if model.get("indices", 1) == 1 and not model.get("find_smooths") and not record.curved:
         return []
     for tau, draws in zip(record.taus, record.draws, strict=True):
-        count, present = (
-            len(draws.posterior.indices),
-            draws.posterior.smooths.present if draws.posterior.smooths else {},
-        )
+        count, present = draws.index_count, draws.curves
         curves = [f"s({record.name_of(curve)}) with {degrees:.1f} df" for curve, degrees in present.items()]
-        words = f"{count} {'index' if count == 1 else 'indices'}; {', '.join(curves) or 'no smooth term'}"
+        words = f"{count or 'no'} {'indices' if count > 1 else 'index'}; {', '.join(curves) or 'no smooth term'}"
         taus_of.setdefault(words, []).append(f"{tau:g}")
     return [f"Structure at tau {', '.join(taus)}: {words}" for words, taus in taus_of.items()]

@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from dataclasses import asdict
+from functools import cache
 from math import prod
 from os import PathLike
 from pathlib import Path
@@ -22,6 +23,7 @@ from bqsim_jax.data.scaling import Scaling
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.completion import GroupDraws
 from bqsim_jax.fitting.draws import Draws
+from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.priors import NAMED
 from bqsim_jax.model.spec import rebuild
 from bqsim_jax.numerics.arrays import Named
@@ -32,7 +34,7 @@ from bqsim_jax.results.row_labels import describe_rows, rebuild_rows
 from bqsim_jax.results.rows import fitted_rows
 from bqsim_jax.version import __version__
 
-FORMAT, FORMAT_VERSION = "bqsim-jax fit", 3
+FORMAT, FORMAT_VERSION = "bqsim-jax fit", 4
 HDF5 = b"\x89HDF\r\n\x1a\n"
 GROUP = "bqsim"
 GROUPS = "groups"  # the part of the layout that counts terms of random effects, and not taus
@@ -116,11 +118,14 @@ def rebuild_draws(document: dict[str, Any], pieces: dict, design: Design, versio
     if version == 1:
         for arrays, info in zip(found, document["info"], strict=True):
             stored_draws.upgrade_format_1(arrays, info, settings)
-    # Draws predict without their prior, so a user's own, which no file can hold, may be stood in for.
-    described = settings["model"]
-    model = rebuild(described if described["prior"]["name"] in NAMED else described | {"prior": {"name": "lasso"}})
-    (task,) = tasks(design, [0.5], ())
-    of_model = task.posterior(model)
+
+    @cache
+    def of_model() -> Posterior:
+        # Draws predict without their prior, so a user's own, which no file can hold, may be stood in for.
+        described = settings["model"]
+        model = rebuild(described if described["prior"]["name"] in NAMED else described | {"prior": {"name": "lasso"}})
+        return tasks(design, [0.5], ())[0].posterior(model)
+
     return tuple(stored_draws.restore(of_model, *each) for each in zip(found, document["info"], strict=True))
 
 

@@ -1,45 +1,35 @@
-"""Draws to and from what a file holds of them: named arrays in four parts, and plain values."""
+"""Draws to and from what a file holds of them: named arrays in parts, and plain values."""
 
+from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
-from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.draws import Draws
+from bqsim_jax.fitting.ladder_draws import LadderDraws
+from bqsim_jax.fitting.series_draws import SeriesDraws
 from bqsim_jax.model.basis import Basis, Warp
 from bqsim_jax.model.index import Gaps
 from bqsim_jax.model.losses import CheckLoss, CompositeLoss, SmoothedCheckLoss
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.priors import InverseGamma
 from bqsim_jax.model.smooths import Smooths
-from bqsim_jax.model.spec import OWN_TERMS
-from bqsim_jax.model.terms import Term
 from bqsim_jax.numerics.arrays import Named
+from bqsim_jax.results import stored_gaussian
 
-PARTS = ("values", "stats", "loss", "smooths")
+PARTS = ("values", "stats", "loss", "smooths", "gaussian")
 LOSSES = {"check": CheckLoss, "smoothed_check": SmoothedCheckLoss, "composite": CompositeLoss}
 BASIS = ("shift", "half_width", "size", "clamped", "rough", "warp")
 SMOOTHS = ("columns", "axes", "loadings", "variances", "degrees", "options")
 
 
-def _described(term: Term) -> dict[str, Any]:
-    parts = {field.name: getattr(term, field.name) for field in fields(term)}
-    return parts | {"kind": type(term).__name__, "inputs": [term.inputs.start, term.inputs.stop]}
-
-
-def _term(described: dict[str, Any]) -> Term:
-    """A file names the class, and never says where to import it from."""
-    parts: dict[str, Any] = {
-        name: np.array(part) if isinstance(part, list) else part for name, part in described.items()
-    }
-    if (kind := parts.pop("kind")) not in Term.kinds():
-        raise InputError(f"The fit has a term of the class {kind}, which is not the package's. Import that first.")
-    return Term.kinds()[kind](**parts | {"inputs": range(*described["inputs"])})
-
-
 def flatten(draws: Draws) -> tuple[dict[str, Named], dict[str, Any]]:
     """The arrays, and `info` with what the posterior has beyond its model."""
+    if isinstance(draws, LadderDraws):
+        arrays, terms = stored_gaussian.flatten(draws.gaussian)
+        return {"values": draws.values, "stats": draws.stats, "gaussian": arrays}, draws.info | {"terms": terms}
+    assert isinstance(draws, SeriesDraws)
     posterior = draws.posterior
     kind = next((name for name, known in LOSSES.items() if known is type(posterior.loss)), None)
     loss = {field.name: getattr(posterior.loss, field.name) for field in fields(posterior.loss)} if kind else {}
@@ -49,10 +39,11 @@ def flatten(draws: Draws) -> tuple[dict[str, Named], dict[str, Any]]:
         term.basis and {name: getattr(term.basis, name) for name in BASIS} for _, term in posterior.indices
     )
     own = {"loss": kind, "sigma_sampled": posterior.sigma_prior is not None, "basis": basis, "other_bases": others}
-    own["other_terms"] = [_described(term) for term in posterior.terms if type(term) not in OWN_TERMS]
     if posterior.sigma_prior is None:  # calibration may have changed it
         own["index_prior"] = {name: getattr(posterior.index, name) for name in ("roughness", "gamma_prior", "gaps")}
-    return dict(zip(PARTS, (draws.values, draws.stats, loss, smooths), strict=True)), draws.info | {"posterior": own}
+    return {"values": draws.values, "stats": draws.stats, "loss": loss, "smooths": smooths}, draws.info | {
+        "posterior": own
+    }
 
 
 def _basis(saved: dict[str, Any]) -> Basis:
@@ -63,9 +54,12 @@ def _basis(saved: dict[str, Any]) -> Basis:
     return Basis(**saved | rebuilt)
 
 
-def restore(of_model: Posterior, arrays: dict[str, Named], info: dict[str, Any]) -> Draws:
-    """The inverse of `flatten`, given the posterior that the model alone makes of the data."""
-    own = info.pop("posterior")
+def restore(build: Callable[[], Posterior], arrays: dict[str, Named], info: dict[str, Any]) -> Draws:
+    """The inverse of `flatten`, given what makes the posterior of the model alone."""
+    if "terms" in info:
+        gaussian = stored_gaussian.restore(arrays["gaussian"], info.pop("terms"))
+        return LadderDraws(arrays["values"], arrays["stats"], info, gaussian)
+    own, of_model = info.pop("posterior"), build()
     loss = own["loss"] and LOSSES[own["loss"]](**arrays["loss"])
     sigma_prior = of_model.sigma_prior if own["sigma_sampled"] else None
     if prior := own.get("index_prior"):
@@ -76,10 +70,9 @@ def restore(of_model: Posterior, arrays: dict[str, Named], info: dict[str, Any])
     terms = of_model.with_index(basis=own["basis"] and _basis(own["basis"])).terms
     for number, basis in enumerate(own.get("other_bases", ()), start=1):
         terms += (replace(of_model.index.further(number), basis=_basis(basis)),)
-    terms += tuple(map(_term, own.get("other_terms", ())))
     if smooths := arrays["smooths"]:
         terms += (Smooths(range(of_model.table.shape[1]), **smooths, size=len(smooths["loadings"])),)
-    return Draws(Posterior(terms, None, loss, sigma_prior), arrays["values"], arrays["stats"], info)
+    return SeriesDraws(arrays["values"], arrays["stats"], info, Posterior(terms, None, loss, sigma_prior))
 
 
 def upgrade_format_1(arrays: dict[str, Named], info: dict[str, Any], settings: dict[str, Any]) -> None:

@@ -30,29 +30,23 @@ MEASURES = {
 def variables(record: Record, draws: Draws) -> dict[str, np.ndarray]:
     """The public variables at one tau, for the leading index, each led by (chain, draw)."""
     scaling = record.design.scaling
-    beta = draws.pooled["beta"]
-    found = {
-        "index": index_draws(draws, scaling.x_sd),
-        "index_std": index_draws(draws),
-        "beta": beta,
-        "gamma": draws.pooled["gamma"],
-        "lam": draws.pooled["lam"],
-        "sigma": draws.pooled["sigma"] * scaling.y_sd,
-        "d": 1 / np.sum(beta**2, axis=1),
-    }
+    found = {"sigma": draws.pooled["sigma"] * scaling.y_sd}
+    if draws.index_count:
+        indices = {"index": index_draws(draws, scaling.x_sd), "index_std": index_draws(draws)}
+        found = indices | {name: draws.pooled[name] for name in ("beta", "gamma", "lam")} | found
+        found["d"] = 1 / np.sum(found["beta"] ** 2, axis=1)
     if record.design.linear_terms:
         found["linear"] = draws.pooled["theta"] * scaling.y_sd / scaling.z_sd[: len(record.design.linear_terms)]
     if record.curved:
         found["smooth"] = smooths.sizes(record, draws) * scaling.y_sd
-    lead = draws.values["gamma"].shape
-    return {name: values.reshape(*lead, *values.shape[1:]) for name, values in found.items()}
+    return {name: values.reshape(*draws.shape, *values.shape[1:]) for name, values in found.items()}
 
 
 def by_chains(draws: Draws) -> set[str]:
-    """The variables that Markov chains sampled. For any other, R-hat and ESS would be no evidence."""
+    """The variables that were drawn in chains. For any other, R-hat and ESS would be no evidence."""
     if "rhat" not in draws.info:
         return set()
-    return set(SUMMARISED) - (set() if draws.posterior.sigma_prior else {"sigma"})
+    return set(SUMMARISED) - (set() if draws.samples_sigma else {"sigma"})
 
 
 def diagnose(values: np.ndarray, chained: bool) -> dict[str, np.ndarray | float]:
@@ -115,7 +109,8 @@ def data_line(record: Record) -> str:
     parts = [counted(len(design.y), "row" if design.weights is None else "weighted row")]
     if design.groups is not None:
         parts[0] += f" in {counted(len(np.unique(design.groups)), 'group')}"
-    parts.append(counted(len(design.predictors), "predictor"))
+    if design.predictors:
+        parts.append(counted(len(design.predictors), "predictor"))
     if design.linear_terms:
         parts.append(counted(len(design.linear_terms), "linear term"))
     if design.smooth_terms:
@@ -129,6 +124,8 @@ def data_line(record: Record) -> str:
 
 def title(record: Record) -> str:
     """The kind of model."""
+    if not record.design.predictors:
+        return "Quantile regression"
     return f"{'Multiple' if len(record.components) > 1 else 'Single'}-index quantile regression"
 
 

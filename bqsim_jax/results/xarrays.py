@@ -12,7 +12,7 @@ from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.model.losses import check_loss
 from bqsim_jax.results.coupling import Coupling
 from bqsim_jax.results.distribution import Ties, predictive
-from bqsim_jax.results.predict import modelled_draws, over_chunks, read_rows, restored
+from bqsim_jax.results.predict import modelled_draws, over_chunks, read_rows, restored, uncross
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.rows import fitted_rows
 from bqsim_jax.results.summary import OF_AN_INDEX, variables
@@ -40,7 +40,7 @@ def over_taus(record: Record, each: list[dict[str, np.ndarray]], last: dict[str,
         if all(name in found for found in each):
             values = np.stack([found[name] for found in each], axis=2)
             data[name] = ((*LEADING, last.get(name, f"{name}_dim"))[: values.ndim], values)
-    chains, draws = record.draws[0].values["gamma"].shape
+    chains, draws = record.draws[0].shape
     coords = {"chain": np.arange(chains), "draw": np.arange(draws), "tau": np.array(record.taus)}
     return xr.Dataset(data, coords, {"inference_library": "bqsim_jax", "inference_library_version": __version__})
 
@@ -78,6 +78,8 @@ def quantile_array(record: Record, coupling: Coupling, new: Any) -> xr.DataArray
 
     for k, draws in enumerate(record.draws):
         list(over_chunks(record, draws, rows, partial(fill, k)))
+    if record.shares_index:
+        values = uncross(values.swapaxes(1, 2), record.taus).swapaxes(1, 2)
     coords = {"draw": np.arange(len(values)), "tau": np.array(record.taus), "row": row_coordinate(rows.labels)}
     return xr.DataArray(values, coords, list(coords), "quantile")
 
@@ -93,7 +95,7 @@ def groups(record: Record) -> dict[str, xr.Dataset]:
 
 def posterior_predictive(record: Record) -> xr.Dataset:
     """A response for each draw and fitted row, censored as the observed ones are."""
-    chains, draws = record.draws[0].values["gamma"].shape
+    chains, draws = record.draws[0].shape
     rows = fitted_rows(record)
     drawn = Ties.of(record).snapped(predictive(record, rows, chains * draws, record.options["seed"]))
     found = record.design.observed(record.design.offset_scale.removed(drawn, rows.offset))
@@ -121,5 +123,5 @@ def log_likelihood(record: Record) -> xr.Dataset:
     for tau, draws in zip(record.taus, record.draws, strict=True):
         density = np.empty((draws.count, len(design.y)))
         list(over_chunks(record, draws, rows, partial(fill, tau, draws, density)))
-        each.append({"y": density.reshape(*draws.values["gamma"].shape, -1)})
+        each.append({"y": density.reshape(*draws.shape, -1)})
     return over_taus(record, each, {"y": "row"}).assign_coords(row=row_coordinate(record.design.rows))

@@ -23,5 +23,5 @@ def run_jobs(jobs: Sequence[Job[Result]], progress: bool = False, sweeps: int = 
 def run_on_host(calls: Sequence[Callable[[], Result]], progress: bool = False) -> list[Result]:
     """Make calls that need no device, and so no JAX."""
     reuse_freed_memory()
-    with one_blas_thread(), progress_bar(progress, iterable=calls, desc="Fitting", leave=False) as bar:
+    with one_blas_thread(True), progress_bar(progress, iterable=calls, desc="Fitting", leave=False) as bar:
         return [call() for call in bar]

@@ -8,7 +8,7 @@ from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.runtime.machine import thread_count
 from bqsim_jax.runtime.pools import thread_pool
-from bqsim_jax.samplers import diagnostics, identified
+from bqsim_jax.samplers import diagnostics
 from bqsim_jax.samplers.settings import Settings
 
 LARGEST_RHAT = 1.01
@@ -97,15 +97,19 @@ def _diagnose(watched: np.ndarray) -> np.ndarray:
         return np.hstack(list(pool.map(diagnostics.ess_and_rhat, np.split(watched, watched.shape[-1], axis=-1))))
 
 
-def judge(posterior: Posterior, values: Named, brief: bool = False) -> Verdict:
-    """Diagnose what each term asks to have watched, and sigma if it is sampled. The index comes first."""
-    several = len(posterior.indices) > 1
-    asked = [(identified.watched(posterior, values), [])] if several else [t.watched(values) for t in posterior.terms]
-    estimates, hyperparameters = ([part for of_term in asked for part in of_term[kind]] for kind in (0, 1))
-    others = ([] if brief else hyperparameters) + ([values["sigma"]] if posterior.sigma_prior else [])
-    estimated, watched = (np.dstack(parts) for parts in (estimates, estimates + others))
+def of_estimates(estimates: np.ndarray, others: list[np.ndarray], index_size: int, brief: bool) -> Verdict:
+    """Of draws as (chain, draw, quantity), of which the first are the index. The others' tails do not matter."""
+    watched = np.dstack([estimates, *others])
     if not np.isfinite(watched).all():
         return Verdict(np.inf, 0.0, 0.0)
     ess, rhat = _diagnose(watched)
-    tail = None if brief else float(diagnostics.tail_ess(estimated).min())
-    return Verdict(float(rhat.max()), float(ess.min()), float(ess[: len(posterior.index.inputs)].min()), tail)
+    tail = None if brief else float(diagnostics.tail_ess(estimates).min())
+    return Verdict(float(rhat.max()), float(ess.min()), float(ess[:index_size].min()), tail)
+
+
+def judge(posterior: Posterior, values: Named, brief: bool = False) -> Verdict:
+    """Diagnose what each term asks to have watched, and sigma. The index comes first."""
+    asked = [term.watched(values) for term in posterior.terms]
+    estimates, hyperparameters = ([part for of_term in asked for part in of_term[kind]] for kind in (0, 1))
+    others = [*([] if brief else hyperparameters), values["sigma"]]
+    return of_estimates(np.dstack(estimates), others, len(posterior.index.inputs), brief)

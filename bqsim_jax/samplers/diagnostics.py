@@ -78,6 +78,11 @@ def tail_ess(draws: Array) -> Array:
     return xp.minimum(*(_ess(1.0 * _halves(draws <= end)) for end in xp.quantile(draws, np.r_[0.05, 0.95], (0, 1))))
 
 
+def split_rhat(draws: Array) -> Array:
+    """The R-hat of each quantity's plain values, which takes no sorting. NaN for too few draws."""
+    return namespace(draws).full(draws.shape[-1], np.nan) if draws.shape[1] < FEWEST_DRAWS else _rhat(_halves(draws))
+
+
 def ess_and_rhat(draws: Array) -> tuple[Array, Array]:
     """The bulk ESS, and the larger of the bulk and the folded R-hat of each quantity."""
     if draws.shape[1] < FEWEST_DRAWS:

@@ -15,7 +15,7 @@ from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.runtime.jobs import Job, Program, Run
 from bqsim_jax.samplers.convergence import judge
-from bqsim_jax.samplers.identified import align_all
+from bqsim_jax.samplers.modes import align
 from bqsim_jax.samplers.settings import Output, Settings
 from bqsim_jax.samplers.split_hmc.passes import block_of_losses
 from bqsim_jax.samplers.split_hmc.setup import pack
@@ -110,7 +110,7 @@ def run(fit: Approximation, settings: Settings, rngs: list[np.random.Generator])
             return (yield from run(larger, settings, rngs))
         if _heavy_tailed(proposals["log_ratio"].ravel()):
             break
-        values, mode = align_all(posterior, values, 0 * current)
+        values, mode = align(values, posterior.index.gram, 0 * current)
         if (verdict := judge(posterior, values, settings.brief)).ends(settings):
             stats = {"acceptance_rate": acceptance, "hyper_acceptance_rate": acceptance, "mode": mode}
             stats |= {"n_steps": 0 * current, "step_size": 0.0 * current, "diverging": current < 0}

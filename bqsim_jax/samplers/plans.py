@@ -1,13 +1,12 @@
 """Static plans for a pure fit: what each `effort` means, and which to try when one has failed."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntFlag
 from typing import NamedTuple
 
 import numpy as np
 
 from bqsim_jax.approximate.mixture import Resolution
-from bqsim_jax.model.constants import ROUGH_SIZE
 from bqsim_jax.numerics.arrays import Array, namespace
 from bqsim_jax.samplers.convergence import SMALLEST_ESS
 from bqsim_jax.samplers.settings import Settings
@@ -56,6 +55,7 @@ class Plan:
     kept: int  # ... and the draws of each
     chains: int  # the chains that are reported, which hold the walkers end to end, ...
     draws: int  # ... and the draws of each
+    effort: int = 0  # of the default model, whose rounds are counted beforehand
 
     def as_chains(self, draws: Array) -> Array:
         """From (walker, draw) to (chain, draw)."""
@@ -66,8 +66,6 @@ class Plan:
 SMALL = Resolution(terms=24, norms=26, modes=1, searches=8, steps=7, angle=0.25)
 MEDIUM = Resolution(terms=48, norms=44, modes=2, searches=32, steps=9, angle=0.6)
 LARGE = Resolution(terms=128, norms=104, modes=4, searches=128, steps=12, angle=1.6)
-# The default model's link may be rough, which takes more terms.
-FOR_ROUGH_LINKS = {SMALL: replace(SMALL, terms=ROUGH_SIZE, norms=30), MEDIUM: replace(MEDIUM, terms=80, norms=64)}
 # Each further effort doubles the lengths of the last.
 EFFORTS = (
     (SMALL, Lengths(warmup=4, thin=1, steps=3)),
@@ -92,9 +90,9 @@ def _ceil(count: int, size: int) -> int:
 def plan_for(settings: Settings, effort: int, draws: int | None = None) -> tuple[Plan, Lengths]:
     """The plan of an effort. `draws` is the number for each chain, if the settings name none."""
     resolution, lengths = EFFORTS[min(effort, len(EFFORTS) - 1)]
-    if settings.model.calibrated:
-        resolution = FOR_ROUGH_LINKS.get(resolution, resolution)
     chains, draws = settings.chains, settings.draws or draws or _ceil(DRAWS, settings.chains)
+    if settings.model.calibrated:
+        return Plan("auto", SMALL, chains, draws, chains, draws, effort), Lengths(0, 0, 0)
     if settings.dense:
         thin = (1 if settings.draws else DENSE_THIN) * 2**effort
         return Plan(settings.sampler, SMALL, chains, draws, chains, draws), Lengths(settings.warmup_sweeps, thin, 0)
@@ -115,11 +113,9 @@ def next_effort(settings: Settings, effort: int, problems: int, largest_norm: fl
     """The least effort that could mend a fit's problems, if there is one. `largest_norm` is the end of its grid."""
     resolution, lengths = EFFORTS[effort]
     is_noise = problems & Problem.ROUGH_LINK and resolution != SMALL and largest_norm > NOISY_NORM
-    if settings.dense or is_noise:
+    if settings.dense or is_noise or settings.model.calibrated:  # the host mends the default model's few failures
         return None
     later = list(enumerate(EFFORTS))[effort + 1 :]
-    if settings.model.calibrated:  # its programs are slow to compile, so the long chains take over sooner
-        later = [(number, each) for number, each in later if each[0] == SMALL]
     if problems & OF_RESOLUTION:
         return next((number for number, (other, _) in later if other != resolution), None)
     if problems & Problem.MIXING and may_lengthen(settings):

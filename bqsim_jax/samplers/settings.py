@@ -10,11 +10,11 @@ from bqsim_jax.data.checks import require_count
 from bqsim_jax.errors import InputError
 from bqsim_jax.model.index import normalise
 from bqsim_jax.model.posterior import Posterior
-from bqsim_jax.model.spec import Model, extensions
+from bqsim_jax.model.spec import Model, resolve
 from bqsim_jax.numerics.arrays import Array, Named
 
 # Each sampler's sweeps of warm-up.
-WARMUP = {"auto": 200, "variational": 0, "collapsed": 2000, "uncollapsed": 2000}
+WARMUP = {"auto": 200, "variational": 0, "nuts": 300, "collapsed": 2000, "uncollapsed": 2000}
 DENSE = ("collapsed", "uncollapsed")  # the samplers that hold n-by-n matrices
 # Draws kept over all chains when the user names no number. Past LARGE_N sweeps are dear and mix well, so fewer are.
 KEPT, FEWER_KEPT, LARGE_N = 2000, 1000, 20_000
@@ -44,10 +44,13 @@ class Settings:
             raise InputError(f'dtype must be "float64" or "float32", not {self.dtype!r}.')
         if self.dtype == "float32" and self.sampler != "auto":
             raise InputError(f'sampler="{self.sampler}" needs float64. Leave dtype out, or use sampler="auto".')
-        if self.dense and extensions(self.model):
+        if self.dense and self.model.calibrated:
             raise InputError(
-                f'sampler="{self.sampler}" has no {extensions(self.model)[0]}= option. Use sampler="auto".'
+                f"sampler=\"{self.sampler}\" is one of the paper's samplers, and fits only the paper's model. Leave model "
+                'out, or pass Model(..., calibrated=False). For chains under the default model, use sampler="nuts".'
             )
+        if self.sampler == "nuts" and not self.model.calibrated:
+            raise InputError('sampler="nuts" is for the default model. For the paper\'s, use sampler="auto".')
         require_count("chains", self.chains, 1)
         if self.warmup is not None:
             require_count("warmup", self.warmup, 0)
@@ -70,6 +73,11 @@ class Settings:
             return self.draws
         total = FEWER_KEPT if self.brief or n > LARGE_N else KEPT
         return max(FEWEST_KEPT, 50 * -(-total // (50 * self.chains)))
+
+
+def model_for(model: Model | str | None, sampler: str) -> Model:
+    """A user's `model=`. Left out, it is the default model, or the paper's under one of the paper's samplers."""
+    return resolve(("paper" if sampler in DENSE else "calibrated") if model is None else model)
 
 
 def starting_directions(fit: Approximation, rngs: list[np.random.Generator], asked: Array) -> list[np.ndarray]:

@@ -83,7 +83,7 @@ def _rows(design: Design, task: Task, draws: Draws | Fitted | Exception, level: 
     if isinstance(draws, Fitted):
         return _summary_rows(design, task, draws)
     x_sd, rows = design.scaling.x_sd, []
-    for number, each in enumerate(map(draws.component, range(len(draws.posterior.indices)))):
+    for number, each in enumerate(draws.components):
         columns = index_columns(each, level, x_sd)
         columns |= {"sd": index_draws(each, x_sd).std(axis=0), "estimate_std": index_estimate(each)}
         rows += [
@@ -140,7 +140,7 @@ def fit_many(
     censored: Any = None,
     event: Any = None,
     missing: str = "raise",
-    model: Model | str = "calibrated",
+    model: Model | str | None = None,
     sampler: str = "auto",
     chains: int = 2,
     warmup: int | None = None,

@@ -14,9 +14,9 @@ from bqsim_jax.data.recipe import chosen_columns, split_smooth
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.run import require_support
 from bqsim_jax.model.priors import require_positive
-from bqsim_jax.model.spec import Model, describe, resolve
+from bqsim_jax.model.spec import Model, describe
 from bqsim_jax.results.index import unit
-from bqsim_jax.samplers.settings import Settings
+from bqsim_jax.samplers.settings import Settings, model_for
 from bqsim_jax.studies.designs import DESIGNS, Generator, Sample
 from bqsim_jax.version import __version__
 
@@ -35,10 +35,19 @@ class Cell(NamedTuple):
     method: str
 
 
-def study_settings(model: Model | str, sampler: str, chains: int, warmup: int | None, draws: int | None) -> Settings:
+def study_settings(
+    model: Model | str | None, sampler: str, chains: int, warmup: int | None, draws: int | None
+) -> Settings:
     """How each of many data sets is sampled."""
     return Settings(
-        resolve(model), sampler, chains, warmup, draws, budget=BUDGET, largest_basis=LARGEST_BASIS, brief=True
+        model_for(model, sampler),
+        sampler,
+        chains,
+        warmup,
+        draws,
+        budget=BUDGET,
+        largest_basis=LARGEST_BASIS,
+        brief=True,
     )
 
 

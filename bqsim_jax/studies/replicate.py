@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bqsim_jax.calibrate.strays import believed_limits
 from bqsim_jax.data.design import Design
 from bqsim_jax.data.extras import Extras
 from bqsim_jax.data.prepare import prepare
 from bqsim_jax.data.recipe import split_smooth
 from bqsim_jax.data.scaling import Scaling
 from bqsim_jax.data.ties import NO_LIMITS, at_limits, point_masses
+from bqsim_jax.estimation.strays import believed_limits
 from bqsim_jax.fitting.batch import Case, fit_all, is_pure
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.fitting.fitted import Fitted, mended
@@ -135,7 +135,7 @@ def _with_design(plan: Plan, arranged: Arranged) -> Arranged:
 
 def _arrange(plan: Plan, cell: Cell, replicate: int) -> Arranged:
     sample, model = plan.simulate(cell, replicate), resolve("paper") if cell.method == "QSIM" else plan.settings.model
-    smooth, p = sample.smooth if model.calibrated and not plan.settings.dense else [], sample.x.shape[1]
+    smooth, p = sample.smooth if model.calibrated else [], sample.x.shape[1]
     groups, limits = (sample.groups, sample.censored) if model.calibrated else (None, None)
     order = sorted(range(p), key=smooth.__contains__)
     x, z = np.split(sample.x[:, order], [p - len(smooth)], axis=1)
@@ -177,10 +177,10 @@ def diagnosis(draws: Draws) -> Outcome:
 
 
 def _reduce_draws(draws: Draws, data: Arranged, scaling: Scaling) -> Outcome:
-    sample, fresh, count = data.sample, data.fresh, len(draws.posterior.indices)
+    sample, fresh, count = data.sample, data.fresh, draws.index_count
     truths, found = (
         np.atleast_2d(sample.index)[:, data.in_index],
-        [index_draws(draws.component(k), scaling.x_sd) for k in range(count)],
+        [index_draws(each, scaling.x_sd) for each in draws.components],
     )
     closest = (found[int(np.argmax([np.abs(each @ truth).mean() for each in found]))] for truth in truths)
     names, truth, turned = _index_names(sample, data.in_index), truths.ravel(), list(map(_towards, truths, closest))

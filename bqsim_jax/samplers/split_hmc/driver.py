@@ -7,7 +7,7 @@ from bqsim_jax.approximate.gaussian import Approximation
 from bqsim_jax.runtime.jobs import Job
 from bqsim_jax.samplers import independence
 from bqsim_jax.samplers.convergence import judge
-from bqsim_jax.samplers.identified import align_all
+from bqsim_jax.samplers.modes import align
 from bqsim_jax.samplers.settings import Output, Settings
 from bqsim_jax.samplers.split_hmc.chains import Chains
 
@@ -53,7 +53,7 @@ def run(
             trace = yield from chains.advance(trace.shape[1] * thin, thin)
             continue
         posterior = chains.fit.posterior
-        values, stats["mode"] = align_all(posterior, values, stats["mode"])
+        values, stats["mode"] = align(values, posterior.index.gram, stats["mode"])
         verdict, suffices = judge(posterior, values, settings.brief), domain.suffices(chains.fit, values)
         poor = length >= retune_from and (verdict.rhat > POOR_RHAT or verdict.ess < POOR_ESS)
         # Dear sweeps spend the budget faster, and more sweeps cannot mend a basis that is too small.

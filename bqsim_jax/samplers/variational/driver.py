@@ -6,7 +6,7 @@ from bqsim_jax.approximate import direction, domain
 from bqsim_jax.approximate.gaussian import Approximation
 from bqsim_jax.approximate.multistart import best_distinct
 from bqsim_jax.numerics.arrays import Named
-from bqsim_jax.samplers.identified import align_all
+from bqsim_jax.samplers.modes import align
 from bqsim_jax.samplers.settings import Output, Settings
 from bqsim_jax.samplers.variational import psis
 from bqsim_jax.samplers.variational.check import LIMITS, Check, check
@@ -60,7 +60,7 @@ def run(approximation: Approximation, settings: Settings, rng: np.random.Generat
         f"most {', '.join(map(str, LIMITS))} are wanted. Its intervals and index may be off. {cure}"
     )
     kept = {name: part[None, :count] for name, part in values.items()}
-    values, mode = align_all(approximation.posterior, kept, labels[None, :count])
+    values, mode = align(kept, approximation.posterior.index.gram, labels[None, :count])
     info = worst._asdict() | {"converged": passed, "modes_mixed": passed or not mode.any()}
     info["basis_suffices"] = domain.suffices(approximation, values)
     stats = {"mode": mode, "kernel_error": domain.kernel_error(approximation, values)}

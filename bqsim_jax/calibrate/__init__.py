@@ -1,1 +1,0 @@
-"""The default model's loss, learnt from a pilot fit."""

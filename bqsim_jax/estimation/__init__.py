@@ -1,0 +1,1 @@
+"""The default model's estimator: one basis, one prior and one Newton step, for NumPy and JAX alike."""

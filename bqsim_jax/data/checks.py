@@ -124,7 +124,7 @@ def check_row_count(rows: int, after: str = "") -> None:
 def check_arrays(x: np.ndarray, y: np.ndarray, names: Sequence[str] | None = None, response: str = "y") -> None:
     """Refuse predictors (n, p) and a response (n,) that cannot be fitted, naming the columns at fault."""
     x, y = np.asarray(x), np.asarray(y)
-    if x.ndim != 2 or y.ndim != 1 or x.shape[1] == 0:
+    if x.ndim != 2 or y.ndim != 1:
         raise InputError(f"X must have shape (rows, predictors) and y shape (rows,), not {x.shape} and {y.shape}.")
     if x.dtype.kind not in "biuf" or y.dtype.kind not in "biuf":
         raise InputError(f"X and y must hold real numbers, not {x.dtype} and {y.dtype}.")

@@ -51,7 +51,7 @@ class Observed(NamedTuple):
         if len(self.y) <= most:
             return self
         xp = namespace(self.table)
-        largest = xp.maximum(self.table.max(axis=1), -self.table.min(axis=1))
+        largest = xp.maximum(self.table.max(axis=1, initial=0), -self.table.min(axis=1, initial=0))
         turns = xp.where(self.counted, evenly_spread(len(self.y)) / (1 + (largest / FAR_SDS) ** 4), np.inf)
         some = self.take(xp.sort(xp.argpartition(turns, most)[:most]))
         return some._replace(weights=some.weights * some.counted.sum() / some.weights.sum())

@@ -13,7 +13,6 @@ from bqsim_jax.numerics.control import over
 from bqsim_jax.numerics.robust import extremes, moments, quantile
 
 AS_GIVEN, SQRT, LOG = (list(TRANSFORMS).index(name) for name in (None, "sqrt", "log"))
-HIGHEST_PIVOT = 0.1  # as a quantile of the responses
 
 
 def _winsorised_moments(column: Rows, counted: Rows) -> tuple[Scalar, Scalar]:
@@ -24,10 +23,11 @@ def _winsorised_moments(column: Rows, counted: Rows) -> tuple[Scalar, Scalar]:
 
 
 def _pivot(y: Rows, counted: Rows, transform: Scalar) -> Scalar:
-    """Where a scale that cannot take the least response goes on as a line: about as far above 0 as that is below."""
-    xp, least, least_positive = namespace(y), extremes(y, counted)[0], extremes(y, counted & (y > 0))[0]
-    pivot = xp.maximum(xp.minimum(-least, quantile(y, HIGHEST_PIVOT, counted)), least_positive)
-    return xp.where(((transform == SQRT) & (least < 0)) | ((transform == LOG) & (least <= 0)), pivot, -np.inf)
+    """Where a scale that cannot take all responses goes on as a line: as many rows above 0 as there are rows that it cannot take."""
+    xp, is_positive = namespace(y), counted & (y > 0)
+    odd_rows = xp.sum(counted & (((transform == SQRT) & (y < 0)) | ((transform == LOG) & (y <= 0))))
+    share = xp.clip((odd_rows - 1) / xp.maximum(is_positive.sum(), 1), 0, 1)
+    return xp.where(odd_rows > 0, quantile(y, share, is_positive), -np.inf)
 
 
 def _response_scale(y: Rows, counted: Rows, transform: Scalar, masses: Limits, keeps_sign: Scalar) -> ResponseScale:

@@ -16,10 +16,10 @@ MOST_ROWS = 4000  # on which the rounds are taken
 
 def estimate(taus: Sequence[Scalar], data: Observed, structure: Structure, growth: Scalar) -> list[Gaussian]:
     """Every count and shape follows from the table's shape and the structure. `growth` is as in `Link`."""
-    some = data.subsample(MOST_ROWS)  # 1
+    some = data if structure.model.shared_index else data.subsample(MOST_ROWS)  # 1
     model = terms_of(structure, some, growth)  # 2
     centre = fit_centre(model, structure, some)  # 3
-    location = location_of(centre, structure, some)  # 4
+    location = location_of(centre, structure, some, growth)  # 4
     starts = [start_at(tau, location, structure, some) for tau in taus]  # 5
     tails = [fit_tail(start, location, structure, some) for start in starts]  # 6
     answers = [answer(tail, start, location, some) for tail, start in zip(tails, starts, strict=True)]  # 7

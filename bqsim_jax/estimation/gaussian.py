@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from bqsim_jax.estimation.location import Location, signal_of
-from bqsim_jax.estimation.loss import Loss
+from bqsim_jax.estimation.loss import Loss, quantile_and_slope
 from bqsim_jax.estimation.observed import Observed
 from bqsim_jax.estimation.sandwich import widened_covariance
 from bqsim_jax.estimation.step import STIFFNESS
@@ -11,7 +11,6 @@ from bqsim_jax.estimation.tail import Calibration, Start, Tail
 from bqsim_jax.estimation.terms import Additive
 from bqsim_jax.numerics.arrays import Features, Matrix, Rows, Scalar, Vector, namespace
 from bqsim_jax.numerics.linalg import inverse_lower, square_root
-from bqsim_jax.numerics.robust import weighted_quantile
 
 SETTLED = 0.5  # the last step may move the fitted values by this many posterior sds, in root mean square
 
@@ -50,7 +49,7 @@ class Gaussian(NamedTuple):
 def level_error(residual: Rows, loss: Loss, calibration: Calibration, data: Observed) -> Scalar:
     """In spreads, what puts a share tau of the residuals under the curve; but at most a bandwidth."""
     bandwidth = loss.bandwidth[0] / calibration.spread[0]
-    error = weighted_quantile(residual / calibration.spread, calibration.tau, data.weights)
+    error = quantile_and_slope(residual / calibration.spread, data.weights, calibration.tau)[0]
     return namespace(residual).clip(error, -bandwidth, bandwidth)
 
 

@@ -13,9 +13,11 @@ from bqsim_jax.estimation.terms import Additive
 from bqsim_jax.model.spec import prior_of
 from bqsim_jax.numerics.arrays import TINY, Features, Matrix, Rows, Scalar, Vector, namespace
 from bqsim_jax.numerics.linalg import square_root
+from bqsim_jax.numerics.robust import extremes
 
 # The spread is projected on the terms as if each row had this precision, in a prior this much wider than a tau's first.
 PROJECTION_PRECISION, PROJECTION_ROOM = 10.0, 10.0
+REACH = 0.4  # a spread that few rows inform must not carry a start further beyond the responses than this many ranges
 
 
 class Location(NamedTuple):
@@ -32,8 +34,9 @@ class Location(NamedTuple):
     spread_fit: Spread
     spread: Rows
     typical_spread: Scalar
-    widening: Vector  # the move that adds one spread to the curve
-    widening_deviations: Matrix
+    projection: Features  # takes a change of the curve at each row to the nearest move of the coefficients
+    reach: Vector  # the least and the greatest value that a start may take
+    widening_deviations: Matrix  # of the move that adds one spread to the curve
     departure_prior: Shrinkage
     units: Vector  # of each coefficient's departure: the squared spread under its column, over the typical one
 
@@ -48,7 +51,14 @@ def signal_of(model: Additive, coefficients: Vector, columns: Features, curvatur
     return (fitted - curvature @ fitted / curvature.sum()) ** 2 @ curvature / 2 - spent
 
 
-def location_of(centre: Centre, structure: Structure, data: Observed) -> Location:
+def _reach(y: Rows, counted: Rows, growth: Scalar) -> Vector:
+    """A share of the responses' range beyond them, in their own units."""
+    xp, (lowest, highest), curvature = namespace(y), extremes(y, counted), growth + 1e-6
+    above = xp.log1p(-REACH * xp.expm1(-curvature * (highest - lowest))) / curvature
+    return xp.stack([lowest - REACH * (highest - lowest), highest + above])
+
+
+def location_of(centre: Centre, structure: Structure, data: Observed, growth: Scalar) -> Location:
     """Once the centre is fitted."""
     xp, (model, coefficients, variances, step, loss, spread_fit, _) = namespace(data.y), centre
     problem = CentreProblem.of(model, structure, data)
@@ -68,7 +78,7 @@ def location_of(centre: Centre, structure: Structure, data: Observed) -> Locatio
     loose = variances.total + xp.where(problem.prior.is_index, 1, PROJECTION_ROOM * departure_prior.first.total)
     precision = PROJECTION_PRECISION * data.weights / spread**2
     root = covariance_root(information(columns, precision), loose, model.normals(coefficients))
-    projected = (root @ ((columns * (precision * spread)) @ of_spread.T)).T @ root  # for each column of the log spread
+    projection = root.T @ (root @ (columns * precision))
     return Location(
         model=model,
         features=problem.features,
@@ -81,8 +91,9 @@ def location_of(centre: Centre, structure: Structure, data: Observed) -> Locatio
         spread_fit=spread_fit,
         spread=spread,
         typical_spread=typical,
-        widening=projected[0],
-        widening_deviations=spread_fit.root @ projected,
+        projection=projection,
+        reach=_reach(centre.y, data.counted, growth),
+        widening_deviations=spread_fit.root @ ((of_spread * spread) @ projection.T),
         departure_prior=departure_prior,
         units=xp.exp(log_units),
     )

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bqsim_jax.numerics.arrays import Array, Rows, Scalar, namespace, rounding
-from bqsim_jax.numerics.robust import empirical, weighted_quantile
+from bqsim_jax.numerics.robust import weighted_quantile
 
 # At a tau the window holds WINDOW * sqrt(tau (1 - tau)) / n^(1/3) of the errors. At this order in n its bias vanishes
 # faster than the sd.
@@ -64,15 +64,24 @@ def small_sample_factor(parameters: Scalar, independent_rows: Scalar) -> Scalar:
     return 1 + namespace(parameters).minimum(SECOND_ORDER * parameters**0.5 / independent_rows, 1)
 
 
+def quantile_and_slope(errors: Rows, weights: Rows, tau: Scalar) -> tuple[Scalar, Scalar]:
+    """The slope is in logit(tau), in which it is nearly constant in any tail. Past the last error the quantile follows it."""
+    xp, logit = namespace(errors), namespace(tau).log(tau / (1 - tau))
+    furthest = xp.log(xp.maximum(weights.sum(), 10))
+    middle = xp.clip(logit, TAIL_STEP - furthest, furthest - TAIL_STEP)
+    held = xp.clip(logit, -furthest, furthest)
+    logits = xp.stack([middle - TAIL_STEP, middle + TAIL_STEP, held])
+    low, high, quantile = weighted_quantile(errors, 1 / (1 + xp.exp(-logits)), weights)
+    slope = (high - low) / (2 * TAIL_STEP)
+    return quantile + slope * (logit - held), slope
+
+
 def window_at(errors: Rows, weights: Rows, tau: Scalar, share: Scalar) -> Window:
     """The window about the errors' tau quantile that holds this share of them."""
     xp, n = namespace(errors), weights.sum()
     mass = weights / n
-    furthest = xp.log(xp.maximum(n, 10)) - TAIL_STEP
-    logits = xp.clip(xp.log(tau / (1 - tau)), -furthest, furthest) + np.array([-TAIL_STEP, TAIL_STEP])
-    low, high, quantile = empirical(errors, weights).quantile(xp.append(1 / (1 + xp.exp(-logits)), tau))
-    # The quantile's slope in logit(tau) is nearly constant in any tail.
-    unsmoothed_variance = ((high - low) / (2 * TAIL_STEP)) ** 2 / (tau * (1 - tau))
+    quantile, slope = quantile_and_slope(errors, weights, tau)
+    unsmoothed_variance = slope**2 / (tau * (1 - tau))
 
     distance = abs(errors - quantile)
     core, bandwidth, upper_quartile = weighted_quantile(distance, xp.array([share / 3, share, 0.75]), weights)

@@ -6,8 +6,6 @@ So a thin tail keeps the centre's shape, and a well-filled one goes its own way.
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from bqsim_jax.estimation.censoring import seen_weights
 from bqsim_jax.estimation.location import Location
 from bqsim_jax.estimation.loss import Loss, Window, share_in_window, small_sample_factor, window_at
@@ -21,7 +19,7 @@ from bqsim_jax.numerics.control import over, repeat, select
 
 ROUNDS = 8
 EVEN_TAIL_RATIO = 2.0  # a tail does without the centre's spread if its window is then this many times narrower
-HELD = 1e-4  # where taus share a coefficient, its departure's variance over its own
+HELD = 1e-7  # where taus share a coefficient, its departure's variance over its own
 
 
 class Calibration(NamedTuple):
@@ -73,21 +71,22 @@ def start_at(tau: Scalar, location: Location, structure: Structure, data: Observ
     is_even = as_spread > EVEN_TAIL_RATIO * as_even
     calibration = Calibration.of(tau, residual, spreads[1 * is_even], location.degrees.sum(), data)
 
-    widening = xp.where(is_even, location.typical_spread * (np.arange(model.size) == 0), location.widening)
-    widening_deviations = ~is_even * location.widening_deviations
+    quantile, is_direction = calibration.window.quantile, location.departure_prior.turns
+    lift = xp.clip(location.fitted + quantile * calibration.spread, *location.reach) - location.fitted
+    move, raising = xp.stack([lift, calibration.spread]) @ location.projection.T
+    move *= xp.where(is_direction, xp.minimum(model.longest_share(move), 1), 1)
+    of_spread = ~is_even * quantile * location.widening_deviations
     variances = location.departure_prior.first._replace(unit=location.units)
     if structure.model.shared_index:
-        is_shared = model.is_shared
-        widening, widening_deviations = widening * ~is_shared, widening_deviations * ~is_shared
+        move, raising, of_spread = (part * ~model.is_shared for part in (move, raising, of_spread))
         held = HELD * (location.deviations**2).sum(axis=0)
-        variances = variances._replace(unit=xp.where(is_shared, held, variances.unit))
+        variances = variances._replace(unit=xp.where(model.is_shared, held, variances.unit))
 
-    quantile, is_direction = calibration.window.quantile, location.departure_prior.turns
-    move = quantile * widening
-    move *= xp.where(is_direction, xp.minimum(model.longest_share(move), 1), 1)
-    deviations = xp.concatenate([location.deviations, quantile * widening_deviations])
-    coefficients = model.moved(location.coefficients, move)
-    return Start(calibration, is_even, coefficients, deviations, widening * ~is_direction, variances)
+    coefficients, deviations = (
+        model.moved(location.coefficients, move),
+        xp.concatenate([location.deviations, of_spread]),
+    )
+    return Start(calibration, is_even, coefficients, deviations, raising * ~is_direction, variances)
 
 
 class Tail(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from bqsim_jax.estimation.censoring import completed, seen_weights
 from bqsim_jax.estimation.directions import find_direction, without
-from bqsim_jax.estimation.link import Link
+from bqsim_jax.estimation.link import FURTHER_RUNGS, Link
 from bqsim_jax.estimation.loss import Loss, window_at
 from bqsim_jax.estimation.observed import Observed
 from bqsim_jax.estimation.sandwich import design_effects
@@ -21,7 +21,7 @@ from bqsim_jax.model.spec import prior_of
 from bqsim_jax.numerics.arrays import Features, Rows, Scalar, Vector, namespace
 from bqsim_jax.numerics.control import branch, repeat, select, when
 
-ROUNDS = 8  # in each stage: one stage for each index, and a last one in which the bases stay where they are
+ROUNDS = 8  # in each stage
 # The share of the errors that the window holds: in the first rounds, when they are mostly misfit, and after.
 FIRST_SHARE, SHARE, FIRST_ROUNDS = 0.9, 0.7, 2
 # One more index must raise the left-out log likelihood by this much, and by this much for each predictor.
@@ -84,9 +84,9 @@ def _direction(link: Link, y: Rows, data: Observed) -> Vector:
     return find_direction(x, y, data.weights, gram_of(x, data.counted), link.roughness)
 
 
-def _first(problem: CentreProblem, model: Additive, structure: Structure) -> Centre:
+def _first(model: Additive, structure: Structure, data: Observed) -> Centre:
     """A flat curve, along the direction that the search finds."""
-    data, xp, p = problem.data, namespace(problem.data.y), structure.predictors
+    xp, p, problem = namespace(data.y), structure.predictors, CentreProblem.of(model, structure, data)
     direction = np.zeros(0)
     if p:
         y = without(data.table[:, p:], data.table[:, :p], data.y, data.weights) if data.table.shape[1] > p else data.y
@@ -98,13 +98,25 @@ def _first(problem: CentreProblem, model: Additive, structure: Structure) -> Cen
     return Centre(model, coefficients, problem.prior.first, step, loss, Spread.even(problem.spread_prior), data.y)
 
 
+def _with_room(last: Centre, number: int) -> Centre:
+    """With one more link, which is absent. Under a trace all are there from the start, since no shape may change."""
+    terms, end = last.model.terms, last.model.places[number].stop
+    absent = replace(terms[1], rungs=FURTHER_RUNGS, presence=np.zeros(()), ladder=None)
+    coefficients, *variances = (
+        np.insert(part, end, np.ones(absent.size)) for part in (last.coefficients, *last.variances)
+    )
+    model = Additive((*terms[: number + 1], absent, *terms[number + 1 :]))
+    step = last.step._replace(root=np.eye(model.size))
+    return last._replace(model=model, coefficients=coefficients, variances=Variances(*variances), step=step)
+
+
 def _with_index(problem: CentreProblem, number: Scalar, last: Centre) -> Centre:
     """Projection pursuit: the further index of this number enters, flat, along the best direction for the errors."""
     xp, terms = namespace(last.y), list(last.model.terms)
     direction = _direction(terms[1], last.step.studentised / last.loss.bandwidth, problem.data)
     coefficients, is_new = [], []
     for place, (term, own) in enumerate(last.model.split(last.coefficients)):
-        enters = isinstance(term, Link) and not term.is_leading and number == place - 1
+        enters = isinstance(term, Link) and number == place - 1
         if isinstance(term, Link):
             terms[place] = replace(term, presence=xp.where(enters, 1, term.presence))
         coefficients.append(xp.where(enters, term.started(direction), own))
@@ -129,30 +141,34 @@ def _left_out_gain(before: Centre, after: Centre, data: Observed) -> Scalar:
     )
 
 
+def _one_stage(stage: Scalar, structure: Structure, data: Observed, start: Centre) -> Centre:
+    xp, rounds = namespace(data.y), ROUNDS * 2**structure.effort
+    is_further, is_last = (stage > 0) & (stage < structure.stages - 1), stage == structure.stages - 1
+    if xp is np and is_further:
+        start = _with_room(start, stage)
+    problem = CentreProblem.of(start.model, structure, data)
+    if structure.stages > 2:
+        start = when(is_further, partial(_with_index, problem, stage), start)
+
+    def numbered(number: Scalar, last: Centre) -> Centre:
+        age = stage * rounds + number
+        learns = (age > FIRST_ROUNDS) & ~(is_further & (number < FIRST_ROUNDS))
+        return one_round(problem, last, age, learns, may_lay=~is_last | (number == 0))
+
+    return repeat(xp, numbered, start, rounds)
+
+
 def fit_centre(model: Additive, structure: Structure, data: Observed) -> Centre:
-    """In stages. A further index stays if it was asked for, or if it pays; the search ends with the first that does not."""
-    xp, problem = namespace(data.y), CentreProblem.of(model, structure, data)
-    rounds, last_stage = ROUNDS * 2**structure.effort, max(structure.indices[-1], 1)
+    """In stages. A further index stays if it was asked for, or if it pays. None is tried after one that does not."""
+    xp, least_gain = namespace(data.y), INDEX_GAIN + INDEX_GAIN_EACH * structure.predictors
 
     def in_stage(stage: Scalar, carried: tuple[Centre, Scalar]) -> tuple[Centre, Scalar]:
         before, is_growing = carried
-        is_further = (stage > 0) & (stage < last_stage)
-
-        def numbered(number: Scalar, last: Centre) -> Centre:
-            age = stage * rounds + number
-            learns = (age > FIRST_ROUNDS) & ~(is_further & (number < FIRST_ROUNDS))
-            return one_round(problem, last, age, learns, may_lay=(stage < last_stage) | (number == 0))
-
-        def in_rounds(centre: Centre) -> Centre:
-            if last_stage > 1:
-                centre = branch(is_further, partial(_with_index, problem, stage, centre), lambda: centre)
-            return repeat(xp, numbered, centre, rounds)
-
-        if last_stage == 1:
-            return in_rounds(before), is_growing
-        after = when(is_growing | ~is_further, in_rounds, before)
-        pays = _left_out_gain(before, after, data) > INDEX_GAIN + INDEX_GAIN_EACH * structure.predictors
-        stays = ~is_further | (stage < structure.indices[0]) | pays
+        if structure.stages == 2:
+            return _one_stage(stage, structure, data, before), is_growing
+        is_needed = (stage < structure.indices[0]) | (stage == structure.stages - 1)
+        after = when(is_growing | is_needed, partial(_one_stage, stage, structure, data), before)
+        stays = is_needed | (_left_out_gain(before, after, data) > least_gain)
         return select(stays, after, before), is_growing & stays
 
-    return repeat(xp, in_stage, (_first(problem, model, structure), xp.asarray(True)), last_stage + 1)[0]
+    return repeat(xp, in_stage, (_first(model, structure, data), xp.asarray(True)), structure.stages)[0]

@@ -17,6 +17,7 @@ from bqsim_jax.estimation.shrinkage import Block
 from bqsim_jax.estimation.terms import DIFFERENCE, Term, charges, spread_block
 from bqsim_jax.model.index import normalise
 from bqsim_jax.numerics.arrays import TINY, Array, Features, Matrix, Named, Rows, Scalar, Table, Vector, namespace
+from bqsim_jax.numerics.control import branch
 from bqsim_jax.numerics.linalg import solve
 from bqsim_jax.numerics.robust import quantile
 from bqsim_jax.runtime.pytrees import static
@@ -148,6 +149,15 @@ class Link(Term):
         across = (features - (self.gram @ direction)[:, None] * t) * slope
         columns = namespace(across).concatenate([columns, across])
         return (value, columns) if self.is_leading else (self.presence * value, self.presence * columns)
+
+    def value(self, coefficients: Vector, features: Features) -> Rows:
+        t = self.direction(coefficients) @ features
+        is_within = np.True_ if self.nodes is None else (t.min() >= self.nodes[0]) & (t.max() <= self.nodes[-1])
+
+        def within() -> Rows:
+            return coefficients[: self.curve_size] @ self.ladder.basis(t)
+
+        return self.presence * branch(is_within, within, lambda: self.curve(coefficients, t)[0])
 
     def slopes(self, mean: Vector, deviations: Array, table: Table) -> Iterator[Array]:
         features, direction = self.features(table), self.direction(mean)

@@ -41,6 +41,11 @@ class Structure(NamedTuple):
             return range(1, min(MOST_INDICES, self.predictors) + 1)
         return range(self.model.indices, self.model.indices + 1)
 
+    @property
+    def stages(self) -> int:
+        """Of the centre's fit: one for each index, and a last one in which the bases stay where they are."""
+        return max(self.indices[-1], 1) + 1
+
 
 def _roughness(structure: Structure, data: Observed) -> tuple[Scalar, Scalar]:
     """Of links, and of other curves. It is lowered where the data could not show a bend.
@@ -80,7 +85,9 @@ def _links(structure: Structure, data: Observed, roughness: Scalar, growth: Scal
     gram = gram_of(x, data.counted)
     loadings = _with_baselines(prior_of(structure.model).loadings(gram), x, gram, structure.extras.factors)
     shared = xp.asarray(loadings), loadings.T @ gram @ loadings, roughness, growth
-    further = [Link(FURTHER_RUNGS, *shared, xp.zeros(()))] * (structure.indices[-1] - 1)
+    further = (
+        [Link(FURTHER_RUNGS, *shared, xp.zeros(()))] * (structure.indices[-1] - 1) * (xp is not np)
+    )  # see `_with_room`
     return [Link(LEADING_RUNGS, *shared, xp.ones(())), *further]
 
 

@@ -9,7 +9,6 @@ from bqsim_jax.estimation.estimator import estimate
 from bqsim_jax.estimation.gaussian import Gaussian
 from bqsim_jax.estimation.link import Link
 from bqsim_jax.estimation.report import LEAST_SIGNAL, centred, largest_positive, parameters
-from bqsim_jax.estimation.terms import Additive
 from bqsim_jax.fitting import notes, tabulated
 from bqsim_jax.fitting.answer import LEAST_AGREEMENT
 from bqsim_jax.fitting.draws import Draws, index_tag
@@ -31,19 +30,6 @@ WATCHED_ROWS = 8  # at which NUTS's quantiles must converge
 LEAST_SEPARATE_AGREEMENT = 0.95
 
 
-def _without_absent_links(gaussian: Gaussian) -> Gaussian:
-    """An index that did not pay is independent of all else, so its coefficients can simply go."""
-    terms = gaussian.model.terms
-    is_present = [not isinstance(term, Link) or bool(term.presence) for term in terms]
-    kept = np.repeat(is_present, [term.size for term in terms])
-    vectors = {
-        name: getattr(gaussian, name)[kept] for name in ("mean", "mode", "prior_mean", "prior_variances", "degrees")
-    }
-    matrices = {name: getattr(gaussian, name)[np.ix_(kept, kept)] for name in ("deviations", "root")}
-    model = Additive(tuple(term for term, present in zip(terms, is_present, strict=True) if present))
-    return gaussian._replace(model=model, **vectors, **matrices)
-
-
 def gaussians_of(tasks: Sequence[Task], settings: Settings) -> list[Gaussian]:
     """With their rows in the table's own order. A tau whose steps have not settled is fitted again with more rounds."""
     (order, data), found = tasks[0].observed_rows, {}
@@ -57,7 +43,7 @@ def gaussians_of(tasks: Sequence[Task], settings: Settings) -> list[Gaussian]:
         waiting = waiting if settings.model.shared_index else unsettled
     back = np.empty_like(order)
     back[order] = np.arange(len(order))
-    gaussians = [_without_absent_links(found[task.tau]) for task in tasks]
+    gaussians = [found[task.tau] for task in tasks]
     return [each._replace(loss=each.loss.take(back), y=each.y[back], fitted=each.fitted[back]) for each in gaussians]
 
 

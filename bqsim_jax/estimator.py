@@ -46,8 +46,8 @@ class SingleIndexQuantileRegressor(RegressorMixin, BaseEstimator):
         index_: For each column, its component of the unit index; 0 for one that is not in it. Several indices have a
             row each.
         coef_: The same, but a linear or smooth column has its typical slope over that of the link. So sizes can be
-            compared between all columns, as `SelectFromModel` does.
-        converged_: Whether the chains converged.
+            compared between all columns, as `SelectFromModel` does. With no index, it is the typical slope itself.
+        converged_: Whether the fit converged.
         n_features_in_, feature_names_in_: As everywhere in scikit-learn.
     """
 
@@ -87,7 +87,7 @@ class SingleIndexQuantileRegressor(RegressorMixin, BaseEstimator):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, event: Any = None
     ) -> "SingleIndexQuantileRegressor":
-        """Sample the posterior. `sample_weight`, `groups` and `event` are vectors, as in the function `fit`.
+        """Fit the model. `sample_weight`, `groups` and `event` are vectors, as in the function `fit`.
 
         Columns that are constant, or that earlier ones determine, are left out with a warning. A fold or a one-hot
         encoder can make those, and the user has no chance to step in.
@@ -202,7 +202,8 @@ def _coefficients(record: Record) -> tuple[pd.DataFrame, pd.DataFrame]:
     rows, tangents = fitted_rows(record.subsample(SLOPE_ROWS)), [Tangent({j: 1.0}) for j in range(len(record.terms))]
     slopes = np.mean(slope_draws(record, draws, rows, tangents, -(-draws.count // SLOPE_DRAWS)), axis=1)
     sizes = np.sqrt(np.mean(slopes**2, axis=1))
-    others = np.copysign(sizes, slopes.mean(axis=1))[p:] / (np.linalg.norm(sizes[:p]) + 1e-12 * sizes.max())
+    link_slope = np.linalg.norm(sizes[:p]) + 1e-12 * sizes.max() if p else 1.0
+    others = np.copysign(sizes, slopes.mean(axis=1))[p:] / link_slope
     return indices, indices.join(pd.DataFrame([others], columns=record.terms[p:])).fillna(0.0)
 
 

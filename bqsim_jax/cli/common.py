@@ -78,10 +78,11 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 
 def model_of(args: argparse.Namespace, **more: Any) -> Any:
     """The Model that the parsed arguments ask for."""
-    from bqsim_jax.model.spec import resolve
+    from bqsim_jax.samplers.settings import model_for
 
     chosen = {"monotone": args.monotone, "shared_index": args.shared_index}
-    return replace(resolve(args.model), **chosen, **({} if args.indices is None else {"indices": args.indices}), **more)
+    chosen |= {} if args.indices is None else {"indices": args.indices}
+    return replace(model_for(args.model, args.sampler), **chosen, **more)
 
 
 def file_options(args: argparse.Namespace) -> Options:

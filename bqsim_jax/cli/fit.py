@@ -32,17 +32,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--prior", default="lasso", help="on the index: lasso (default), ridge, g, elastic_net, normal_gamma, horseshoe"
     )
-    add("--linear-mean", action="store_true", help="let the link extrapolate along a line")
+    add("--linear-mean", action="store_true", help="let the paper's link extrapolate along a line, as others do")
     add(
         "--transform",
         choices=("auto", "none", "sqrt", "log", "logit"),
         default="auto",
         help="the response's scale in the model",
     )
-    add("--sampler", default="auto", help="auto (default), variational, nuts, collapsed or uncollapsed")
+    add("--sampler", default="auto", help="auto (default), variational, nuts; or the paper's collapsed, uncollapsed")
     add("--chains", type=int, default=4, help="default: 4")
     add("--warmup", type=int, help="warm-up sweeps in each chain (default: chosen for you)")
-    add("--draws", type=int, help="draws in each chain (default: until the chains converge)")
+    add("--draws", type=int, help="draws in each chain (default: 2,000 in all)")
     add("--seed", type=int, default=0, help="default: 0")
     add("--dtype", default="float64", help="float64 (default) or float32")
     add("--quiet", action="store_true", help="no progress bar and no summary; warnings still show")
@@ -88,13 +88,14 @@ def run(args: argparse.Namespace) -> None:
     for stale in outputs[1:]:  # an interruption must not leave an older fit's beside this one
         stale.unlink(missing_ok=True)
     write_csv(fit.summary(), summary)
-    write_csv(effects := fit.slopes(), slopes)
-    table = laid_out(fit._record, effects)
-    for path, text in ((latex, table.to_latex()), (html, '<meta charset="utf-8">\n' + table.to_html())):
-        with atomic_path(path) as temporary:
-            temporary.write_text(text, encoding="utf-8")
+    if fit._record.variables.names:
+        write_csv(effects := fit.slopes(), slopes)
+        table = laid_out(fit._record, effects)
+        for path, text in ((latex, table.to_latex()), (html, '<meta charset="utf-8">\n' + table.to_html())):
+            with atomic_path(path) as temporary:
+                temporary.write_text(text, encoding="utf-8")
     if of_groups:
         write_csv(fit.group_effects(), *of_groups)
     fit.report(report)
     if not args.quiet:
-        print(printable(f"{fit!r}\n\nWrote {', '.join(map(str, outputs))}"))
+        print(printable(f"{fit!r}\n\nWrote {', '.join(str(path) for path in outputs if path.exists())}"))

@@ -33,7 +33,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", type=_list_of(str, "bqsim,qsim"), default=["BQSIM"], help="bqsim (default), qsim or bqsim,qsim")
     add("--replicates", type=int, default=100, help="data sets in each cell (default 100)")
     add("--model", default="paper", help="paper (default), calibrated or flexible")
-    add("--sampler", default="auto", help="auto (default), variational, nuts, collapsed or uncollapsed")
+    add(
+        "--sampler",
+        default="auto",
+        help="auto (default), variational; nuts for calibrated and flexible; collapsed or uncollapsed for paper",
+    )
     add("--chains", type=int, default=2, help="chains for each data set (default 2)")
     add("--warmup", type=int, help="warm-up sweeps of each chain")
     add("--draws", type=int, help="draws of each chain (default: until converged, within a budget)")

@@ -1,4 +1,4 @@
-"""A pure fit's summary in the words of a table, and the long chains that take over where it has failed."""
+"""A pure fit's summary in the words of a table, and the full fits that take over where it has failed."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -30,8 +30,8 @@ class Fitted(NamedTuple):
     settings: Settings
 
     @property
-    def needs_long_chains(self) -> bool:
-        """Whether they could mend it. A paper's link that outgrows every grid is noise under them too."""
+    def needs_full_fit(self) -> bool:
+        """Whether more rounds or long chains could mend it. A paper's link that outgrows every grid stays noise."""
         problems = int(self.summary.problems) & ~(0 if may_lengthen(self.settings) else Problem.MIXING)
         if self.settings.model.calibrated:
             return problems != 0
@@ -75,8 +75,8 @@ class Fitted(NamedTuple):
 
 
 def mended(fits: Sequence[Fitted], task_of: Callable[[int], Task]) -> list[Fitted | Draws]:
-    """The fits, with draws of the long chains in place of those that need them. `task_of` takes a fit's place."""
-    places = [place for place, fit in enumerate(fits) if fit.needs_long_chains]
+    """The fits, with the draws of a full fit in place of those that need one. `task_of` takes a fit's place."""
+    places = [place for place, fit in enumerate(fits) if fit.needs_full_fit]
     results: list[Fitted | Draws] = list(fits)
     for place, draws in zip(
         places, sample(list(map(task_of, places)), fits[0].settings) if places else [], strict=True

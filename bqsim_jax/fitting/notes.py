@@ -64,9 +64,11 @@ def about_data(y: np.ndarray, weights: np.ndarray, tau: float, limits: Limits) -
 def _about_residuals(info: dict[str, Any], model: Model) -> Iterator[tuple[str, str]]:
     results, tau = info["checks"], info["tau"]
     if not results["shares_pass"] and (info["identified"] or "identifies" in info):  # else the fit has a graver warning
-        fault = "The sum of terms" if "identifies" in info else "One index"
+        fault = "The sum of terms" if "identifies" in info or not info["modes"] else "One index"
         cure = 'Use model="flexible", which adds indices and smooth terms.'
-        if model.indices == "auto" and model.find_smooths:
+        if not info["modes"]:
+            cure = "Give a linear term a curve, as in s(x), or let terms act together, as in a:b or s(x, by=g)."
+        elif model.indices == "auto" and model.find_smooths:
             cure = "Put products of the predictors that act together into the formula, as in a:b."
         yield (
             "lack_of_fit",
@@ -74,11 +76,12 @@ def _about_residuals(info: dict[str, Any], model: Model) -> Iterator[tuple[str, 
             f"under the curve where {100 * tau:g}% should. The curve is biased there and its band too narrow. {cure}",
         )
     if not results["neighbours_pass"]:
+        cure = "Pass" if model.calibrated else 'Use model="calibrated", and pass'
         yield (
             "neighbours",
             "Neighbouring rows are alike: their residuals have a correlation of "
             f"{results['neighbour_correlation']:.2f}. "
-            "The fit takes rows to be independent, so its intervals are too narrow. Pass groups= with the rows' "
+            f"The fit takes rows to be independent, so its intervals are too narrow. {cure} groups= with the rows' "
             "clusters or, for a series, with blocks of about 25 rows: groups=np.arange(n) // 25.",
         )
 

@@ -12,8 +12,8 @@ import numpy as np
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.results import groups
-from bqsim_jax.results.index import index_estimate
-from bqsim_jax.results.predict import index_values, modelled_draws, over_chunks, quantile_draws
+from bqsim_jax.results.index import positions
+from bqsim_jax.results.predict import modelled_draws, over_chunks, quantile_draws
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.rows import Rows, stacked
 
@@ -41,10 +41,10 @@ class Population(NamedTuple):
         return cls(rows._replace(gaps={}, in_own_groups=in_own_groups), weights[complete] / weights[complete].sum())
 
     def sample(self, record: Record, draws: Draws, most: int) -> "Population":
-        """At most so many rows, at even quantiles of the index. That is far more accurate than a random sample."""
+        """At most so many rows, at even quantiles of their `positions`: far more accurate than a random sample."""
         if len(self.weights) <= most:
             return self
-        order = np.argsort(index_values(record, self.rows.columns, index_estimate(draws)), kind="stable")
+        order = np.argsort(positions(record, draws, self.rows.columns), kind="stable")
         places = np.searchsorted(np.cumsum(self.weights[order]), (np.arange(most) + 0.5) / most)
         chosen, counts = np.unique(order[places], return_counts=True)
         return Population(self.rows.take(chosen), counts / most)
@@ -79,7 +79,7 @@ def mean_quantiles_after(
         return np.asarray(sum(over_chunks(record, draws, rows, summed, thin)))
 
     def mean(population: Population, thin: int) -> np.ndarray:
-        step = max(1, STACKED_CELLS // population.rows.columns.size)
+        step = max(1, STACKED_CELLS // max(population.rows.columns.size, 1))
         return np.hstack([of_changes(changes[k : k + step], population, thin) for k in range(0, len(changes), step)])
 
     return _with_control(record, draws, whole, most_rows or BUDGET * thin // (draws.count * len(changes)), thin, mean)

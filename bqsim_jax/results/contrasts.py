@@ -13,6 +13,7 @@ from bqsim_jax.data.times import DURATIONS
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.results.averages import Population, Tangent, mean_quantiles_after, mean_slopes
+from bqsim_jax.results.effects import require_terms
 from bqsim_jax.results.index import by_size
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.rows import Rows, fitted_rows, values_of, with_values
@@ -108,6 +109,8 @@ def lost(record: Record) -> list[str]:
 def require_variables(record: Record, names: Any, rows: Rows) -> list[str]:
     """Check one name or several. None stands for all."""
     known = record.variables.names
+    if not known:
+        require_terms(record, "variables")
     names = known if names is None else list(names) if np.iterable(names) and not isinstance(names, str) else [names]
     if not names:
         raise InputError(f"No variable is named. Use some of {listing(known, most=20)}.")

@@ -12,7 +12,7 @@ from bqsim_jax.data.checks import listing
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.results import contrasts
 from bqsim_jax.results.averages import Change, Population, mean_quantiles_after
-from bqsim_jax.results.effects import shared_variables, term_positions
+from bqsim_jax.results.effects import require_terms, shared_variables, term_positions
 from bqsim_jax.results.extrapolation import FittedRange
 from bqsim_jax.results.index import stack
 from bqsim_jax.results.notes import warn
@@ -81,6 +81,8 @@ def choices(record: Record) -> list[str]:
 
 
 def partial_dependence(record: Record, terms: str | Sequence[str] | None, level: float) -> pd.DataFrame:
+    if terms is None or not choices(record):
+        require_terms(record, "partial dependence")
     if asked := [
         name for name in contrasts.lost(record) if name not in record.terms and name in np.array(terms, object).ravel()
     ]:

@@ -12,8 +12,8 @@ from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.results.averages import Population, Tangent, mean_quantiles_after, mean_slopes, slope_draws
 from bqsim_jax.results.extrapolation import extrapolated
-from bqsim_jax.results.index import index_estimate, stack
-from bqsim_jax.results.predict import index_values, over_chunks, quantile_draws, read_rows
+from bqsim_jax.results.index import positions, stack
+from bqsim_jax.results.predict import over_chunks, quantile_draws, read_rows
 from bqsim_jax.results.record import Record, describe_draws
 from bqsim_jax.results.rows import with_term
 
@@ -21,6 +21,15 @@ from bqsim_jax.results.rows import with_term
 def _numbers(record: Record) -> list[int]:
     """The terms that have a slope. Each of the others is an indicator, and has the step from 0 to 1."""
     return [j for j in range(len(record.terms)) if j not in record.indicators]
+
+
+def require_terms(record: Record, what: str) -> None:
+    """Refuse a fit that is only an intercept, and perhaps random effects or an offset."""
+    if not record.terms:
+        raise InputError(
+            f"This fit has no {what}, as it has no predictor. Add one to the formula, or see the quantiles themselves "
+            "in fit.summary() and fit.plot()."
+        )
 
 
 def shared_variables(record: Record) -> list[set[str]]:
@@ -60,6 +69,7 @@ def _mean_effects(record: Record, draws: Draws, population: Population) -> np.nd
 
 
 def effects(record: Record, new: Any, level: float) -> pd.DataFrame:
+    require_terms(record, "effects")
     rows = read_rows(record, new)
     population = Population.of(rows, record.weights if new is None else np.ones(len(rows.labels)))
     kinds = ["step" if j in record.indicators else "slope" for j in range(len(record.terms))]
@@ -69,6 +79,7 @@ def effects(record: Record, new: Any, level: float) -> pd.DataFrame:
 
 
 def pointwise_effects(record: Record, new: Any, level: float) -> pd.DataFrame:
+    require_terms(record, "effects")
     rows, size, numbers = read_rows(record, new), len(record.terms), _numbers(record)
 
     def fill(draws: Draws, described: dict[str, np.ndarray], chunk: np.ndarray) -> None:
@@ -88,8 +99,9 @@ def pointwise_effects(record: Record, new: Any, level: float) -> pd.DataFrame:
         labels = {
             "row": rows.labels.to_flat_index().repeat(size),
             "term": np.tile(np.array(record.terms, dtype=object), len(rows.labels)),
-            "index": index_values(record, rows.columns, index_estimate(draws)).repeat(size),
         }
+        if draws.index_count:
+            labels["index"] = positions(record, draws, rows.columns).repeat(size)
         labels |= {name: np.tile(units, len(rows.labels)) for name, units in _labels(record).items()}
         results = {name: values.reshape(-1) for name, values in described.items()}
         tables.append(pd.DataFrame(labels | results | {"extrapolated": outside.repeat(size)}))

@@ -8,6 +8,8 @@ import pandas as pd
 from bqsim_jax.data.checks import listing
 from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.results.record import Record
+from bqsim_jax.results.share import axis_name
+from bqsim_jax.results.summary import describe_intercept
 
 # Terms that a sentence names before it says "and 3 more".
 NAMED_TERMS = 8
@@ -47,8 +49,21 @@ def cautions(draws: Draws) -> list[str]:
     return found
 
 
-def sentences(record: Record, slopes: pd.DataFrame, shares: pd.DataFrame) -> list[str]:
-    """The findings at one tau, from that tau's rows of each table."""
+def sentences(record: Record, slopes: pd.DataFrame, shares: pd.DataFrame, level: float) -> list[str]:
+    """The findings of a record with one tau, from that tau's rows of each table."""
+    of_intercept = [] if record.terms else [_intercept_sentence(record, level)]
+    return [*of_intercept, *(_effect_sentences(record, slopes) if len(slopes) else ()), _share_sentence(record, shares)]
+
+
+def _intercept_sentence(record: Record, level: float) -> str:
+    estimate, lower, upper = (
+        number(part.item()) for part in describe_intercept(record, record.draws[0], level).values()
+    )
+    where = " in a typical group" * bool(record.group_draws) + " at an offset of 0" * (record.design.offset is not None)
+    return f"This quantile of {record.design.response} is {estimate}{where} ({level:.0%} interval {lower} to {upper})."
+
+
+def _effect_sentences(record: Record, slopes: pd.DataFrame) -> list[str]:
     is_clear = (slopes["lower"] > 0) | (slopes["upper"] < 0)
     clear = slopes[is_clear]
     clearest = clear.iloc[np.argsort(-(clear["estimate"] / clear["sd"]).abs().to_numpy(), kind="stable")]
@@ -58,14 +73,19 @@ def sentences(record: Record, slopes: pd.DataFrame, shares: pd.DataFrame) -> lis
     contrasts = slopes["variable"].value_counts(sort=False).drop(clear["variable"].unique())
     if unclear := [name + " (each level against its first)" * (count > 1) for name, count in contrasts.items()]:
         found.append(f"No clear average effect either way: {listing(unclear, quote=False, most=NAMED_TERMS)}.")
-    overall, bins = shares.iloc[0], shares.iloc[1:]
-    strays = int(((bins["share"] < bins["expected_lower"]) | (bins["share"] > bins["expected_upper"])).sum())
-    along = f"in {strays} of {len(bins)} stretches of the index the share is outside the range that chance allows"
-    found.append(
-        f"{overall['share']:.1%} of the rows lie under the curve, against a target of {100 * overall['tau']:g}%; "
-        f"{along if strays else 'along the index the share stays within the range that chance allows'}."
-    )
     return found
+
+
+def _share_sentence(record: Record, shares: pd.DataFrame) -> str:
+    overall, bins, axis = shares.iloc[0], shares.iloc[1:], axis_name(record)
+    share = f"{overall['share']:.1%} of the rows lie under the curve, against a target of {100 * overall['tau']:g}%"
+    if len(bins) == 1:
+        return f"{share}."
+    strays = int(((bins["share"] < bins["expected_lower"]) | (bins["share"] > bins["expected_upper"])).sum())
+    if strays:
+        where = f"in {strays} of {len(bins)} stretches of the {axis}"
+        return f"{share}; {where} the share is outside the range that chance allows."
+    return f"{share}; along the {axis} the share stays within the range that chance allows."
 
 
 def effect_sentence(record: Record, row: Any) -> str:

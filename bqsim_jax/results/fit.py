@@ -44,6 +44,7 @@ class Fit:
     Tables are pandas frames in the user's names and units. `estimate` is a posterior mean, and `lower` and `upper`
     bound an equal-tailed interval of probability `level`. `new` is data like that which was fitted, matched by
     column name; None stands for the fitted rows. With several indices, their tables have a column `component`.
+    With none, as in "y ~ s(x)", the tables and plots of an index are refused.
     """
 
     def __init__(self, record: Record) -> None:
@@ -81,13 +82,16 @@ class Fit:
 
     @cached_property
     def posterior(self) -> xr.Dataset:
-        """The draws. Every variable is led by (chain, draw, tau)."""
+        """The draws. Every variable is led by (chain, draw, tau); independent draws are dealt out as chains too."""
         from bqsim_jax.results.xarrays import posterior
 
         return posterior(self._record)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Every parameter's estimate, interval, sd, bulk and tail ESS and R-hat, with a note if in doubt."""
+        """Every parameter's estimate, interval, sd, bulk and tail ESS and R-hat, with a note if in doubt.
+
+        A fit with no index has an `intercept`: the quantile where every linear term, curve and random effect is 0.
+        """
         return summary.summary(self._record, check_level(level))
 
     def index_interval(self, level: float = 0.95, *, standardised: bool = False) -> pd.DataFrame:
@@ -250,7 +254,10 @@ class Fit:
         return dependence.partial_dependence(self._record, terms, check_level(level))
 
     def share_below(self, bins: int | None = None, level: float = 0.95) -> pd.DataFrame:
-        """The share of fitted rows under the curve, overall and in equal-count bins of the index (by default five)."""
+        """The share of fitted rows under the curve, overall and in equal-count bins of the index (by default five).
+
+        With no index the bins lie along the fitted quantile, and rows that have the same one share a bin.
+        """
         return share.share_below(self._record, bins, check_level(level))
 
     def cross_validate(self, folds: int = 5, seed: int = 0, *, progress: bool = True) -> pd.DataFrame:

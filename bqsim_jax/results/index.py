@@ -16,10 +16,13 @@ from bqsim_jax.results.notes import index_doubt
 from bqsim_jax.results.record import Record, bounds
 
 IMPORTANCE_RULE = (
-    "A term matters when its {percent:g}% interval excludes zero. No predictor in the index matters when the data "
-    "identify no direction, nor does a level with very few rows. The intervals are not adjusted for the number of "
-    "terms."
+    "A term matters when its {percent:g}% interval excludes zero. {exceptions} The intervals are not adjusted for the "
+    "number of terms."
 )
+EXCEPTIONS = {
+    True: "No predictor in the index matters when the data identify no direction, nor does a level with very few rows.",
+    False: "A level with very few rows never does.",
+}
 SMOOTH_RULE = (
     " A smooth term's estimate is its sd over the rows, and it matters when a simultaneous band for it excludes zero."
 )
@@ -34,7 +37,10 @@ def unit(vectors: np.ndarray) -> np.ndarray:
 def require_index(record: Record, what: str) -> int:
     """The number of the index's predictors. Refuses a fit that has none."""
     if not record.design.predictors:
-        raise InputError(f"This fit has no index, and so no {what}. See fit.slopes(), fit.smooths() and fit.summary().")
+        raise InputError(
+            f"This fit has no {what}, as it has no index: no predictor enters plainly, as a and b do in y ~ a + b. "
+            "Fit one that does, or see fit.summary(), fit.predict_interval() and fit.plot()."
+        )
     return len(record.design.predictors)
 
 
@@ -56,6 +62,12 @@ def index_draws(draws: Draws, x_sd: np.ndarray | float = 1.0) -> np.ndarray:
 def index_estimate(draws: Draws, x_sd: np.ndarray | float = 1.0) -> np.ndarray:
     """The posterior mean of the direction in the heaviest mode, rescaled to unit norm."""
     return unit(index_draws(draws, x_sd)[in_heaviest_mode(draws)].mean(axis=0))
+
+
+def positions(record: Record, draws: Draws, columns: np.ndarray) -> np.ndarray:
+    """Where raw rows lie along the estimated index; or, with no index, along the standardised quantile."""
+    table = record.standardise(columns)
+    return table[:, : len(record.design.predictors)] @ index_estimate(draws) if draws.index_count else draws.mean(table)
 
 
 def mode_directions(draws: Draws) -> np.ndarray:
@@ -111,6 +123,7 @@ def labelled(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _index_interval(record: Record, level: float, standardised: bool) -> pd.DataFrame:
+    require_index(record, "index weights")
     x_sd = 1.0 if standardised else record.design.scaling.x_sd
     names = {"predictor": record.design.predictors}
     return stack(record, [pd.DataFrame(names | index_columns(d, level, x_sd)) for d in record.draws], noted=True)
@@ -185,7 +198,8 @@ def importance(record: Record, level: float) -> pd.DataFrame:
         table = pd.concat(parts).astype({"component": "Int64"})
         tables.append(table if len(record.components) > 1 else table.drop(columns="component"))
     result = stack(record, tables, noted=True)
-    result.attrs["rule"] = IMPORTANCE_RULE.format(percent=100 * level) + SMOOTH_RULE * bool(curved)
+    rule = IMPORTANCE_RULE.format(percent=100 * level, exceptions=EXCEPTIONS[p > 0])
+    result.attrs["rule"] = rule + SMOOTH_RULE * bool(curved)
     return result
 
 

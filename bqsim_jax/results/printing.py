@@ -35,6 +35,16 @@ def _effects(record: Record) -> list[str]:
     return lines
 
 
+def _intercept(record: Record) -> list[str]:
+    if record.design.predictors:
+        return []
+    described = [summary.describe_intercept(record, draws, LEVEL) for draws in record.draws]
+    sds = [summary.intercept(record, draws).std() for draws in record.draws]
+    table = pd.concat(map(pd.DataFrame, described)).assign(variable="intercept", contrast="per unit", sd=sds)
+    heading = "The quantile" + " where every term is 0" * bool(record.variables.names)
+    return ["", f"{heading}, with 95% intervals", _grid(paper_table.laid_out(record, table))]
+
+
 def _groups(record: Record) -> list[str]:
     sds = groups.variance_draws(record).get("group_sd", {})
     lines = [
@@ -79,19 +89,24 @@ def _trouble(state: str, runs: pd.DataFrame) -> str:
 def _verdict(record: Record) -> list[str]:
     """One line if all is well, and else one for each kind of trouble."""
     runs, states = summary.diagnostics(record), []
+    are_independent = summary.kind_of_run(record.draws[0]) == "gaussian"
     for draws in record.draws:
         failed = [words for name, words in FAILED_CHECKS.items() if not draws.info.get("checks", {}).get(name, True)]
         states.append("; ".join(filter(None, ["converged" * draws.info["converged"], doubts(draws), *failed])))
     if set(states) == {"converged"}:
         checked = ", and the residuals pass their checks" * any("checks" in draws.info for draws in record.draws)
-        return [f"The fit converged{checked} ({_measures(runs)})."]
+        of_draws = "independent draws: " * are_independent + _measures(runs.drop(columns="unrest", errors="ignore"))
+        return [f"The fit converged{checked} ({of_draws})."]
+    if are_independent:  # their R-hat and ESS say nothing of any trouble
+        runs = runs[["tau", "unrest"]]
     return [_trouble(state, alike) for state, alike in runs.groupby(pd.Series(states), sort=False)]
 
 
 def printed(whole: Record) -> str:
     """Of very many taus it shows some."""
     record = whole.overview()
-    lines = [*map(_filled, summary.about_fit(record)), *_effects(record), *_groups(record), *_index(record)]
+    lines = [*map(_filled, summary.about_fit(record)), *_intercept(record), *_effects(record)]
+    lines += [*_groups(record), *_index(record)]
     lines += [f"Shown: {len(record.draws)} of the {len(whole.draws)} taus"] * record.hidden
     lines += ["", *_verdict(whole.ascending())]
     return "\n".join(lines + [_filled(f"Warning: {message}") for message in messages(whole.ascending())])

@@ -1,4 +1,4 @@
-"""A fit's model again, with other weights on its rows: as pure fits where that pays, and else by the long chains."""
+"""A fit's model again, with other weights on its rows: as pure fits where that pays, and else as `fit` does."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -76,7 +76,7 @@ def _of_draws(record: Record, draws: Draws, kept: np.ndarray, rows: Rows, predic
     return Refit(indices, predicted, draws.info["converged"], index_doubt(draws))
 
 
-def _by_long_chains(record: Record, batch: Sequence[Resample]) -> list[list[Refit]]:
+def _by_full_fits(record: Record, batch: Sequence[Resample]) -> list[list[Refit]]:
     designs, predictors = [restrict(record, resample.counts) for resample in batch], len(record.design.predictors)
     settings, rows = record.settings(), fitted_rows(record)._replace(columns=record.columns, gaps=record.design.gaps)
     completions = [
@@ -110,8 +110,8 @@ def _by_pure_fits(record: Record, batch: Sequence[Resample]) -> list[list[Refit]
     cases = [_case(record, resample, tau, points) for resample in batch for tau in record.taus]
     results = iter(fit_all(cases, record.settings()))
     fits = [list(islice(results, len(record.taus))) for _ in batch]
-    is_hard = [any(fitted.needs_long_chains for fitted in of_taus) for of_taus in fits]
-    mended = iter(_by_long_chains(record, list(compress(batch, is_hard))))
+    is_hard = [any(fitted.needs_full_fit for fitted in of_taus) for of_taus in fits]
+    mended = iter(_by_full_fits(record, list(compress(batch, is_hard))))
     return [
         next(mended) if hard else [_of_summary(fitted, len(resample.asked)) for fitted in of_taus]
         for resample, of_taus, hard in zip(batch, fits, is_hard, strict=True)
@@ -129,5 +129,5 @@ def refit(record: Record, resamples: Iterator[Resample], count: int, progress: b
     size = int(np.clip(BATCH_BYTES // each, 1, MOST_IN_BATCH))
     with progress_bar(progress, total=count, unit="resample", leave=False) as bar:
         while batch := list(islice(resamples, size)):
-            yield from (_by_pure_fits if pays else _by_long_chains)(record, batch)
+            yield from (_by_pure_fits if pays else _by_full_fits)(record, batch)
             bar.update(len(batch))

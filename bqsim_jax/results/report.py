@@ -51,7 +51,7 @@ def listed(table: pd.DataFrame) -> dict[str, Any]:
     formats = {"tau": "{:g}".format, "ess_tail": "{:,.0f}".format}
     formats |= {key: form.format for key, (_, form) in summary.MEASURES.items()}
     columns = [["n/a" if pd.isna(v) else formats.get(name, cell)(v) for v in table[name].tolist()] for name in table]
-    heads = [name.replace("_", " ") for name in table]
+    heads = ["last step" if name == "unrest" else name.replace("_", " ") for name in table]
     return {"heads": heads, "numeric": numeric, "rows": list(zip(*columns, strict=True))}
 
 
@@ -72,6 +72,25 @@ def write_report(record: Record, path: str | PathLike[str]) -> None:
         temporary.write_text(page(record), encoding="utf-8")
 
 
+def picture_kinds(record: Record, has_modes: bool) -> list[str]:
+    """The plots of what the fit has."""
+    has_index = bool(record.design.predictors)
+    is_shown = {
+        "overview": not record.terms or centiles.overview_panels(record) is not None,
+        "effects": record.variables.names,
+        "partial_dependence": record.variables.names,
+        "group_effects": record.group_draws and record.terms,  # else they are in the overview
+        "index": has_index,
+        "index_by_tau": has_index and len(record.taus) > 1,
+        "modes": has_modes,
+        "link": has_index,
+        "smooths": record.curved,
+        "share_below": record.terms,
+        "trace": summary.kind_of_run(record.draws[0]) in ("chains", "nuts"),
+    }
+    return [kind for kind, shown in is_shown.items() if shown]
+
+
 def page(given: Record) -> str:
     record = given.overview()
     sample = record.subsample(SHOWN_ROWS)
@@ -81,16 +100,11 @@ def page(given: Record) -> str:
     slopes["term"], lost = paper_table.row_labels(slopes), contrasts.lost(record)
     shares = share.share_below(sample, None, LEVEL)
     several = any(len(draws.info["modes"]) > 1 for draws in record.draws)
-    kinds = ["index", "link", "effects", "partial_dependence", "share_below"]
-    kinds += ["group_effects"] * bool(record.group_draws)
-    kinds += ["overview"] * (centiles.overview_panels(record) is not None)
-    kinds += ["trace"] * bool(summary.by_chains(record.draws[0]))
-    kinds += ["smooths"] * bool(record.curved) + ["modes"] * several + ["index_by_tau"] * (len(record.taus) > 1)
     found = [
         {
             "heading": findings.heading(tau),
             "cautions": findings.cautions(draws),
-            "sentences": findings.sentences(record, *(t[t["tau"] == tau] for t in (slopes, shares))),
+            "sentences": findings.sentences(record.at(tau), *(t[t["tau"] == tau] for t in (slopes, shares)), LEVEL),
         }
         for tau, draws in zip(record.taus, record.draws, strict=True)
     ]
@@ -105,6 +119,9 @@ def page(given: Record) -> str:
         several=len(record.components) > 1,
         modelled=summary.response_line(record),
         checks=listed(summary.checks(record)),
+        run=summary.kind_of_run(record.draws[0]),
+        is_imputed=any("imputation" in draws.info for draws in record.draws),
+        axis=share.axis_name(record),
         method=summary.method_line(record),
         caveat=in_words(record.options["settings"]["model"])[1],
         seed=record.options["seed"],
@@ -116,7 +133,7 @@ def page(given: Record) -> str:
         sampled=rows_remark(record, SHOWN_ROWS, "Shares are worked out on"),
         left_out=left_out,
         lost=f"This fit {contrasts.OLDER_FILE} {listing(lost)}. The plots show those terms." * bool(lost),
-        pictures={kind: picture(record, kind) for kind in kinds},
+        pictures={kind: picture(record, kind) for kind in picture_kinds(record, several)},
         importance=by_tau(record, importance, importance["matters"], [*record.terms, *record.design.variants]),
         effects=by_tau(record, slopes, (slopes["lower"] > 0) | (slopes["upper"] < 0), slopes["term"].unique()),
         modes=listed(index.modes(record, LEVEL)) if several else None,

@@ -16,6 +16,7 @@ from bqsim_jax.results.predict import uncross
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.refit import Refit, Resample, refit
 from bqsim_jax.results.rows import fitted_rows
+from bqsim_jax.samplers.settings import Settings
 
 # Second words of the seeds, which keep these random streams apart from the fit's own.
 FOLD_STREAM, BOOTSTRAP_STREAM = 1, 2
@@ -113,7 +114,7 @@ def _matched(references: list[np.ndarray], again: Refit) -> Iterator[np.ndarray]
 def bootstrap(record: Record, replicates: int, seed: int, progress: bool) -> pd.DataFrame:
     require_count("replicates", replicates, 1)
     require_count("seed", seed, 0)
-    require_index(record, "bootstrap")
+    require_index(record, "index weights to bootstrap")
     references = [list(map(index_estimate, draws.components)) for draws in record.draws]
     converged, tables = np.empty((replicates, len(record.taus)), dtype=bool), []
     for replicate, fits in enumerate(refit(record, resamples(record, replicates, seed), replicates, progress)):
@@ -132,10 +133,16 @@ def bootstrap(record: Record, replicates: int, seed: int, progress: bool) -> pd.
     return pd.concat(tables, ignore_index=True).drop(columns=["component"] * (len(record.components) == 1))
 
 
+def _cure(settings: Settings) -> str:
+    if settings.model.calibrated and settings.sampler != "nuts":
+        return "a tau nearer 0.5, or fewer terms" + ", and with draws=None" * (settings.draws is not None)
+    if settings.sampler == "variational":
+        return 'sampler="auto"'
+    return "more draws and warmup" if settings.draws is None else "more draws, or with draws=None"
+
+
 def warn_of_unconverged(record: Record, converged: np.ndarray, kind: str) -> None:
-    cure = "more draws and warmup" if record.settings().draws is None else "more draws, or with draws=None"
-    cure = 'sampler="auto"' if record.settings().sampler == "variational" else cure
-    cure = "a tau nearer 0.5" if record.settings().model.calibrated and record.settings().sampler != "nuts" else cure
+    cure = _cure(record.settings())
     for tau, failed in zip(record.taus, (~converged).sum(axis=0), strict=True):
         if failed:
             warn(

@@ -1,13 +1,13 @@
-"""The share of responses under the fitted quantile, overall and along the index."""
+"""The share of responses under the fitted quantile, overall and along the index or the quantile itself."""
 
 import numpy as np
 import pandas as pd
 
-from bqsim_jax.data.checks import require_count
+from bqsim_jax.data.checks import ROUNDING, require_count
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.draws import Draws
-from bqsim_jax.results.index import index_estimate, stack
-from bqsim_jax.results.predict import index_values, modelled_draws, quantiles
+from bqsim_jax.results.index import positions, stack
+from bqsim_jax.results.predict import modelled_draws, quantiles
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.rows import fitted_rows
 
@@ -20,6 +20,18 @@ def _chance_below(record: Record, draws: Draws) -> np.ndarray:
     """A group's estimated effects follow its own rows, and so would make the tails look thin. Drawn effects do not."""
     modelled = modelled_draws(record, draws, fitted_rows(record), -(-draws.count // GROUP_DRAWS))
     return np.mean(record.scored.y < record.design.scaling.restore_y(modelled), axis=0)
+
+
+def _between_values(values: np.ndarray, bins: int) -> np.ndarray:
+    """Where to cut sorted values into at most so many bins of about equal counts. Equal values stay together."""
+    changes = np.flatnonzero(np.diff(values) > ROUNDING * np.abs(values).max()) + 1
+    even = np.arange(1, bins) * len(values) / bins
+    return np.unique([changes[np.abs(changes - cut).argmin()] for cut in even if len(changes)]).astype(int)
+
+
+def axis_name(record: Record) -> str:
+    """What the bins lie along."""
+    return "index" if record.design.predictors else "fitted quantile"
 
 
 def share_below(record: Record, bins: int | None, level: float) -> pd.DataFrame:
@@ -36,11 +48,16 @@ def share_below(record: Record, bins: int | None, level: float) -> pd.DataFrame:
         below = np.transpose([_chance_below(record, draws) for draws in record.draws])
     tables = []
     for k, (tau, draws) in enumerate(zip(record.taus, record.draws, strict=True)):
-        index = index_values(record, record.tamed, index_estimate(draws))
+        index = positions(record, draws, record.tamed)
         order = np.argsort(index, kind="stable")
         order = order[seen[k, order]] if seen[k].sum() >= bins else order
+        if draws.index_count:
+            stretches = np.array_split(order, bins)
+        else:
+            stretches = np.split(order, _between_values(index[order], bins))
+            index = record.design.scaling.restore_y(index)
         lines = []
-        for label, rows in zip(["all", *range(1, bins + 1)], [order, *np.array_split(order, bins)], strict=True):
+        for label, rows in [("all", order), *enumerate(stretches, start=1)]:
             weights = scored.row_weights[rows] + 1e-300
             effective = round(1 / np.sum((weights / weights.sum()) ** 2))  # Kish's count of equally weighted rows
             low, high = binom.interval(level, effective, tau)

@@ -13,10 +13,11 @@ from bqsim_jax.results.notes import doubts
 from bqsim_jax.results.record import Record, describe_draws
 from bqsim_jax.samplers.diagnostics import FEWEST_DRAWS, ess_and_rhat, tail_ess
 
-SUMMARISED = ("index", "index_std", "linear", "smooth", "sigma", "d", "gamma", "lam")
+SUMMARISED = ("intercept", "index", "index_std", "linear", "smooth", "sigma", "d", "gamma", "lam")
 OF_AN_INDEX = ("index", "index_std", "beta", "gamma", "lam", "d")
 # A sampler's measures of its run, with their names and formats.
 MEASURES = {
+    "unrest": ("last step", "{:.2f} sds"),
     "rhat": ("R-hat", "{:.3f}"),
     "ess": ("ESS", "{:,.0f}"),
     "tail_ess": ("tail ESS", "{:,.0f}"),
@@ -27,6 +28,22 @@ MEASURES = {
 }
 
 
+def intercept(record: Record, draws: Draws) -> np.ndarray:
+    """With no index: the quantile in the response's units where every linear term, curve and random effect is 0."""
+    row = record.standardise(np.zeros((1, len(record.terms))))
+    row[:, len(record.design.linear_terms) :] = 0  # any value would do, as the curves are taken out
+    modelled = draws.quantile(row)
+    for curve in draws.curves:
+        gate = row @ curve.gate[:-1] + curve.gate[-1] if curve.gate else 1.0
+        modelled = modelled - gate * draws.curve(curve, row[:, curve.column])
+    return record.design.scaling.restore_y(modelled[:, 0])
+
+
+def describe_intercept(record: Record, draws: Draws, level: float) -> dict[str, np.ndarray]:
+    """On a transformed scale its estimate is the median, which maps back as the predictions do."""
+    return describe_draws(intercept(record, draws)[:, None], level, record.design.scaling.transform)
+
+
 def variables(record: Record, draws: Draws) -> dict[str, np.ndarray]:
     """The public variables at one tau, for the leading index, each led by (chain, draw)."""
     scaling = record.design.scaling
@@ -35,6 +52,8 @@ def variables(record: Record, draws: Draws) -> dict[str, np.ndarray]:
         indices = {"index": index_draws(draws, scaling.x_sd), "index_std": index_draws(draws)}
         found = indices | {name: draws.pooled[name] for name in ("beta", "gamma", "lam")} | found
         found["d"] = 1 / np.sum(found["beta"] ** 2, axis=1)
+    else:
+        found = {"intercept": intercept(record, draws)} | found
     if record.design.linear_terms:
         found["linear"] = draws.pooled["theta"] * scaling.y_sd / scaling.z_sd[: len(record.design.linear_terms)]
     if record.curved:
@@ -42,9 +61,16 @@ def variables(record: Record, draws: Draws) -> dict[str, np.ndarray]:
     return {name: values.reshape(*draws.shape, *values.shape[1:]) for name, values in found.items()}
 
 
+def kind_of_run(draws: Draws) -> str:
+    """One of "gaussian", for the default model's independent draws, "nuts", "chains" and "variational"."""
+    if "unrest" in draws.info:
+        return "nuts" if "sweeps" in draws.info else "gaussian"
+    return "chains" if "rhat" in draws.info else "variational"
+
+
 def by_chains(draws: Draws) -> set[str]:
-    """The variables that were drawn in chains. For any other, R-hat and ESS would be no evidence."""
-    if "rhat" not in draws.info:
+    """The variables that have chains, or independent draws laid out as such. The others have no R-hat and no ESS."""
+    if kind_of_run(draws) == "variational":
         return set()
     return set(SUMMARISED) - (set() if draws.samples_sigma else {"sigma"})
 
@@ -93,6 +119,8 @@ def _summary(record: Record, level: float) -> pd.DataFrame:
             pooled = values.reshape(draws.count, -1)
             if name in index_scales:
                 columns = index_columns(draws, level, index_scales[name])
+            elif name == "intercept":
+                columns = describe_intercept(record, draws, level)
             else:
                 columns = describe_draws(pooled, level)
             labels = {"parameter": name, "term": terms.get(name, "")}
@@ -131,9 +159,15 @@ def title(record: Record) -> str:
 
 def method_line(record: Record) -> str:
     """The model and the run, in words."""
-    settings, (chains, each) = record.options["settings"], record.draws[0].values["sigma"].shape
-    run = f"{counted(chains, 'chain')} of " * bool(by_chains(record.draws[0])) + counted(each, "draw")
-    return f"{in_words(settings['model'])[0]}; sampler {settings['sampler']}, {run}"
+    settings, draws = record.options["settings"], record.draws[0]
+    model, _ = in_words(settings["model"])
+    if not draws.index_count:
+        model = model.partition(",")[0]  # the rest is about the index
+    if kind_of_run(draws) == "gaussian":
+        return f"{model}; {counted(draws.count, 'independent draw')} from its Gaussian"
+    chains, each = draws.shape
+    run = f"{counted(chains, 'chain')} of " * bool(by_chains(draws)) + counted(each, "draw")
+    return f"{model}; sampler {settings['sampler']}, {run}"
 
 
 def response_line(record: Record) -> str:

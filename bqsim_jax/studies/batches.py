@@ -36,8 +36,10 @@ def batch_size(shape: tuple[int, ...], method: str, settings: Settings) -> int:
     return max(1, min(useful, int(MEMORY_SHARE * free // each)))
 
 
-def isolating(run: Callable[[Sequence[Item]], Sequence[Result]], tasks: Sequence[Item]) -> list[Result | Exception]:
-    """Run tasks as one batch. If that fails, halve it until each error belongs to one task."""
+def isolating(
+    run: Callable[[Sequence[Item]], Sequence[Result]], tasks: Sequence[Item], together: int = 1
+) -> list[Result | Exception]:
+    """Run tasks as one batch. If that fails, halve it until each error belongs to one task, or one run of so many."""
     try:
         return list(run(tasks)) if tasks else []
     except InputError:  # about the settings, so no task would do better
@@ -45,7 +47,7 @@ def isolating(run: Callable[[Sequence[Item]], Sequence[Result]], tasks: Sequence
     except Exception as error:
         if is_device_error(error):  # no task is to blame, and the lanes have been halved already
             raise
-        if len(tasks) == 1:
-            return [error]
-    half = len(tasks) // 2
-    return isolating(run, tasks[:half]) + isolating(run, tasks[half:])
+        if len(tasks) == together:
+            return [error] * together
+    half = len(tasks) // together // 2 * together
+    return isolating(run, tasks[:half], together) + isolating(run, tasks[half:], together)

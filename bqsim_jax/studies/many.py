@@ -107,6 +107,8 @@ def _prepared(
         try:
             design = prepare(*pair, event=events[label], transform=settings.model.fixed_transform, **roles)
             require_support(settings, design.extras)
+            if not design.predictors:
+                raise InputError("fit_many reports the index, and this model has none. Call fit on each data set.")
             yield number, scaled(design, settings.model)
         except InputError as error:
             yield number, error
@@ -173,12 +175,13 @@ def fit_many(
     prepared = _prepared(pairs, events, settings, smooth=smooth, random=random, censored=censored, missing=missing)
     labels, rows = list(pairs), []
     fit = partial(_fit, settings=settings, level=level)
+    together = len(taus) if settings.model.shared_index else 1
     with progress_bar(progress, total=len(pairs), unit="data set") as bar:
         for batch in _batches(prepared, len(taus), settings):
             designs = {number: design for number, design in batch.items() if isinstance(design, Design)}
             completions = [completed(design, taus, (seed, k), settings) for k, design in designs.items()]
             wanted = [(completion.design, task) for completion in completions for task in completion.tasks]
-            results = zip(wanted, isolating(fit, wanted), strict=True)
+            results = zip(wanted, isolating(fit, wanted, together), strict=True)
             for number, design in batch.items():
                 if isinstance(design, Design):
                     parts = [

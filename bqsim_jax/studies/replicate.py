@@ -1,7 +1,7 @@
 """Simulate and fit a batch of replicates, and reduce each to a record of plain values."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from bqsim_jax.fitting.padding import Dataset, padded
 from bqsim_jax.fitting.run import summaries
 from bqsim_jax.fitting.standardise import require_fittable, scaling_for, tasks_of
 from bqsim_jax.fitting.summary import Probe
-from bqsim_jax.fitting.task import Family, Task
+from bqsim_jax.fitting.task import Task
 from bqsim_jax.model.spec import Model, resolve
 from bqsim_jax.results.index import index_draws, unit
 from bqsim_jax.results.record import bounds, completed, scaled
@@ -91,14 +91,14 @@ class Arranged(NamedTuple):
         names = [*(f"x{j + 1}" for j in self.order), "y"]
         return tuple(stray_cells(believed, [*self.data.table.T, self.data.y], names, None))
 
-    def task(self, taus: tuple[float, ...], settings: Settings) -> Task:
-        """For the long chains or QSIM. `taus` are all the study's, which may share an index."""
+    def tasks(self, taus: Sequence[float], settings: Settings) -> list[Task]:
+        """For a full fit or QSIM."""
         if self.design is not None:
-            return completed(self.design, taus, self.seed, settings).tasks[taus.index(self.data.tau)]
-        x, y, z, _, tau, groups = self.data
+            return completed(self.design, taus, self.seed, settings).tasks
+        x, y, z, _, _, groups = self.data
         scaling = scaling_for(self.model, x, y, z, None, self.extras)
-        labels = {"notes": self.stray_cells(scaling.limits), "family": Family(taus)}
-        return tasks_of(scaling, x, y, z, None, groups, [tau], self.seed, self.extras, **labels)[0]
+        notes = self.stray_cells(scaling.limits)
+        return tasks_of(scaling, x, y, z, None, groups, taus, self.seed, self.extras, notes=notes)
 
     def case(self) -> Case:
         """For a pure fit."""
@@ -170,7 +170,7 @@ def _curve_measures(sample: Sample, fresh: Sample, centre: np.ndarray, covers: C
 
 
 def diagnosis(draws: Draws) -> Outcome:
-    """What a sampler says of its run. A variational fit has no chains, and so NaN for their measures."""
+    """What a sampler says of its run. A measure that it does not have is NaN."""
     info = draws.info
     figures = {name: info.get(name, np.nan) for name in ("converged", "rhat", "ess", "index_ess", "sweeps")}
     return figures | {"notes": " ".join(note["code"] for note in info["notes"])}
@@ -241,17 +241,23 @@ def _failure(error: Exception) -> Outcome:
 
 
 def _outcomes(plan: Plan, cell: Cell, some: Sequence[Arranged]) -> list[Outcome]:
-    tasks: dict[tuple[int, ...], Task] = {}
+    """Taus that share an index are all fitted in each of their cells, which keeps its own."""
+    taus = plan.taus if plan.settings.model.shared_index and cell.method != "QSIM" else (cell.tau,)
+    by_seed = {data.seed: data for data in some}
+
+    @cache
+    def tasks_for(seed: tuple[int, ...]) -> list[Task]:
+        return by_seed[seed].tasks(taus, plan.settings)
 
     def task_of(data: Arranged) -> Task:
-        return tasks.setdefault(data.seed, data.task(plan.taus, plan.settings))
+        return tasks_for(data.seed)[taus.index(cell.tau)]
 
     def reduce(data: Arranged, fitted: Fitted | Draws | Estimate) -> Outcome:
         try:
             if isinstance(fitted, Fitted):
                 return _reduce_summary(fitted, data)
             reducer: Any = _reduce_draws if isinstance(fitted, Draws) else _reduce_estimate
-            return reducer(fitted, data, tasks[data.seed].scaling)
+            return reducer(fitted, data, task_of(data).scaling)
         except Exception as error:
             return _failure(error)
 
@@ -260,8 +266,12 @@ def _outcomes(plan: Plan, cell: Cell, some: Sequence[Arranged]) -> list[Outcome]
     if all(is_pure(plan.settings, data.extras) and data.design is None for data in some):
         fits = fit_all([data.case() for data in some], plan.settings, usual_rows=cell.n)
         return list(map(reduce, some, mended(fits, lambda place: task_of(some[place]))))
-    by_seed = {data.seed: data for data in some}
-    return summaries(list(map(task_of, some)), plan.settings, lambda task, draws: reduce(by_seed[task.seed], draws))
+
+    def of_cell(task: Task, draws: Draws) -> Outcome:
+        return reduce(by_seed[task.seed], draws) if task.tau == cell.tau else {}
+
+    tasks = [task for seed in by_seed for task in tasks_for(seed)]
+    return summaries(tasks, plan.settings, of_cell)[taus.index(cell.tau) :: len(taus)]
 
 
 def run_batch(plan: Plan, cell: Cell, replicates: Sequence[int]) -> list[Outcome]:

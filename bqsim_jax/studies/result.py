@@ -62,6 +62,13 @@ class Study:
         return f"Study of {self.settings['design']}, seed {self.settings['seed']}\n{rows}"
 
 
+def _cure(settings: dict[str, Any]) -> str:
+    """For fits that did not converge."""
+    if settings["model"]["calibrated"] and settings["sampler"] != "nuts":
+        return "The column `notes` of the replicates says why. Use more rows, or a tau nearer 0.5."
+    return 'Use sampler="auto".' if settings["sampler"] == "variational" else "For longer runs set `draws`."
+
+
 def warn_of_trouble(study: Study) -> None:
     """Say how many fits are missing, failed or did not converge."""
     fits, settings = study.replicates().drop_duplicates([*CELL, "replicate"]), study.settings
@@ -82,10 +89,9 @@ def warn_of_trouble(study: Study) -> None:
             f"See the column `error` of the replicates. The first: {errors.iloc[0]}"
         )
     if unconverged := (~fits["converged"]).sum() - len(errors):
-        cure = 'Use sampler="auto".' if settings.get("sampler") == "variational" else "For longer runs set `draws`."
         warn(
             f"{unconverged:,} of {len(fits):,} fits did not converge. They are in every average, and counted in the "
-            f"column `unconverged`. {cure}"
+            f"column `unconverged`. {_cure(settings)}"
         )
 
 

@@ -33,6 +33,8 @@ def overview_panels(record: Record) -> list[str] | None:
     """If one chart shows the whole fit, the variable, if any, whose values are its panels."""
     if len(record.design.predictors) > 1 and len(record.variables.names) > 1:
         return None
+    if record.group_draws and not record.design.predictors:  # that overview shows the groups too
+        return None
     along, rows = numbers(record), fitted_rows(record)
     others = [name for name in record.variables.names if name not in along]
     if len(along) != 1 or len(others) > 1 or contrasts.lost(record):

@@ -60,7 +60,8 @@ def smooths(record: Record, level: float) -> Figure:
 
 def share_below(record: Record, level: float) -> Figure:
     figure, (axes,) = panels("Share of rows under the curve", 1, 3.4)
-    marks.share_panel(axes, share.share_below(record.subsample(SHOWN_ROWS), None, level), colours(record))
+    table = share.share_below(record.subsample(SHOWN_ROWS), None, level)
+    marks.share_panel(axes, table, colours(record), share.axis_name(record))
     tau_legend(figure, record)
     key = f"Bars: where {100 * level:g}% of shares would fall under the true quantile."
     footnote(figure, record, key, rows_remark(record, SHOWN_ROWS, "Shares are of"))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bqsim_jax.results import contrasts, dependence, questions
@@ -63,19 +64,42 @@ def effects(record: Record, level: float, terms: list[str], remark: str) -> Figu
 
 
 def pointwise_effects(record: Record, level: float, terms: list[str], remark: str) -> Figure:
-    table = tables.pointwise_effects(record.subsample(POINTWISE_ROWS), None, level).sort_values("index")
+    sample, has_index = record.subsample(POINTWISE_ROWS), bool(record.design.predictors)
+    table = tables.pointwise_effects(sample, None, level)
     title = f"Effect on {text(record.design.response)} at each row, with {100 * level:g}% intervals"
     figure, found = panels(title, len(terms), 2.3)
     for axes, term in zip(found, terms, strict=True):
         marks.zero_line(axes, upright=False)
         for tau, colour in colours(record).items():
             part = table[(table["tau"] == tau) & (table["term"] == term)]
-            axes.vlines(part["index"], part["lower"], part["upper"], color=colour, alpha=0.1, linewidth=1)
-            axes.scatter(part["index"], part["estimate"], s=5, color=colour, linewidths=0, zorder=3)
-        axes.set(title=text(term), xlabel="standardised index", ylabel=unit_of(record, term))
+            along = part["index"] if has_index else sample.tamed[:, record.terms.index(term)]
+            axes.vlines(along, part["lower"], part["upper"], color=colour, alpha=0.1, linewidth=1)
+            axes.scatter(along, part["estimate"], s=5, color=colour, linewidths=0, zorder=3)
+        axes.set(
+            title=text(term), xlabel="standardised index" if has_index else "its value", ylabel=unit_of(record, term)
+        )
+        if not has_index:
+            marks.name_term(axes, record, term)
     tau_legend(figure, record)
     footnote(figure, record, rows_remark(record, POINTWISE_ROWS, "The points are"), remark)
     return figure
+
+
+def dependence_panel(axes: Axes, record: Record, table: pd.DataFrame, term: str) -> None:
+    """One term's rows of the table of partial dependence."""
+    for offset, (tau, colour) in zip(marks.offsets(len(record.taus)), colours(record).items(), strict=True):
+        part = table[(table["tau"] == tau) & (table["term"] == term)]
+        is_factor = "level" in part and part["level"].astype(bool).any()
+        if len(part) > 2 and not is_factor:
+            marks.band(axes, part["value"], part, colour)
+            continue
+        part = part.iloc[:MOST_LEVELS]  # there is nothing between levels, or between two values
+        labels = [text(name) for name in part["level"]] if is_factor else [f"{value:g}" for value in part["value"]]
+        marks.whiskers(axes, np.arange(len(part)) + offset / 2, part, colour, upright=True)
+        slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if len("".join(labels)) > CROWDED_TEXT else {}
+        axes.set_xticks(range(len(part)), labels, **slant)
+        axes.set_xlim(-0.5, len(part) - 0.5)
+    marks.name_term(axes, record, term)
 
 
 def partial_dependence(record: Record, level: float, terms: list[str], remark: str) -> Figure:
@@ -83,19 +107,7 @@ def partial_dependence(record: Record, level: float, terms: list[str], remark: s
     title = f"Partial dependence of {text(record.design.response)}, with {100 * level:g}% bands"
     figure, found = panels(title, len(terms), 2.3, sharey=True)
     for axes, term in zip(found, terms, strict=True):
-        for offset, (tau, colour) in zip(marks.offsets(len(record.taus)), colours(record).items(), strict=True):
-            part = table[(table["tau"] == tau) & (table["term"] == term)]
-            is_factor = "level" in part and part["level"].astype(bool).any()
-            if len(part) > 2 and not is_factor:
-                marks.band(axes, part["value"], part, colour)
-                continue
-            part = part.iloc[:MOST_LEVELS]  # there is nothing between levels, or between two values
-            labels = [text(name) for name in part["level"]] if is_factor else [f"{value:g}" for value in part["value"]]
-            marks.whiskers(axes, np.arange(len(part)) + offset / 2, part, colour, upright=True)
-            slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if len("".join(labels)) > CROWDED_TEXT else {}
-            axes.set_xticks(range(len(part)), labels, **slant)
-            axes.set_xlim(-0.5, len(part) - 0.5)
-        marks.name_term(axes, record, term)
+        dependence_panel(axes, record, table, term)
     tau_legend(figure, record)
     footnote(figure, record, remark)
     return figure

@@ -1,4 +1,4 @@
-"""Plots of the index, and of the chains behind it."""
+"""Plots of the index, and of the draws behind a fit."""
 
 import numpy as np
 import pandas as pd
@@ -6,6 +6,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from bqsim_jax.errors import InputError
+from bqsim_jax.fitting.draws import Draws
 from bqsim_jax.results import index as tables
 from bqsim_jax.results.plots import marks
 from bqsim_jax.results.plots.style import (
@@ -20,7 +21,7 @@ from bqsim_jax.results.plots.style import (
     text,
 )
 from bqsim_jax.results.record import Record
-from bqsim_jax.results.summary import by_chains, variables
+from bqsim_jax.results.summary import by_chains, kind_of_run, variables
 
 INDEX_AXIS = "component of the standardised index"
 # Series that carry no order, such as chains and modes.
@@ -53,8 +54,12 @@ def importance(record: Record, level: float, terms: list[str], remark: str) -> F
     table = tables.importance(record, level)
     order = [term for term in tables.by_size(record) if term in terms]
     order += [name for name, curve in record.design.variants.items() if record.terms[curve.column] in terms]
-    axis = INDEX_AXIS + (", or standardised linear coefficient" if record.design.linear_terms else "")
-    axis += ", or sd of a curve" * bool(record.curved)
+    is_shown = {
+        INDEX_AXIS: record.design.predictors,
+        "standardised linear coefficient": record.design.linear_terms,
+        "sd of a curve": record.curved,
+    }
+    axis = ", or ".join(words for words, shown in is_shown.items() if shown)
     figure = forest_figure(record, table, order, "Which terms matter", axis)
     footnote(figure, record, f"A filled dot: the term matters, judged by its {100 * level:g}% interval.", remark)
     return figure
@@ -113,25 +118,47 @@ def d(record: Record, level: float) -> Figure:
     return figure
 
 
-def trace(record: Record, level: float, terms: list[str], remark: str) -> Figure:
-    scalars = [name for name in ("sigma", "d") if name in by_chains(record.draws[0])]
-    if not scalars:
-        raise InputError('A variational fit has no chains to trace. For those, fit with sampler="auto".')
-    rows, columns = len(terms) + len(scalars), len(record.taus)
+def _traced(record: Record, draws: Draws, terms: list[str]) -> list[tuple[str, np.ndarray]]:
+    """Names and draws as (chain, draw): of the index and its scales, or else of the intercept and the terms."""
+    found, design = variables(record, draws), record.design
+    if draws.index_count:
+        weights = [(term, found["index_std"][..., design.predictors.index(term)]) for term in terms]
+        return weights + [(name, found[name]) for name in ("sigma", "d") if name in by_chains(draws)]
+    linear = [(term, found["linear"][..., j]) for j, term in enumerate(design.linear_terms) if term in terms]
+    curves = [
+        (f"sd of s({record.name_of(curve)})", found["smooth"][..., j])
+        for j, curve in enumerate(record.curved)
+        if record.terms[curve.column] in terms
+    ]
+    return [("intercept", found["intercept"]), *linear, *curves]
+
+
+def _trace_title(record: Record) -> str:
+    draws = record.draws[0]
+    source = "Independent draws" if kind_of_run(draws) == "gaussian" else "Chains"
+    if not draws.index_count:
+        return f"{source}: the intercept" + " and the terms" * bool(record.terms)
     first = "first " * (len(record.components) > 1)
-    title = f"Chains: the {first}standardised index{', sigma' * ('sigma' in scalars)} and d"
-    figure = canvas(max(7.0, 3.2 * columns + 0.8), 1.2 * rows + 1, title)
+    return f"{source}: the {first}standardised index{', sigma' * ('sigma' in by_chains(draws))} and d"
+
+
+def trace(record: Record, level: float, terms: list[str], remark: str) -> Figure:
+    if not by_chains(record.draws[0]):
+        raise InputError('A variational fit has no chains to trace. For those, fit with sampler="auto".')
+    traced = [_traced(record, draws, terms) for draws in record.draws]
+    rows, columns = len(traced[0]), len(record.taus)
+    figure = canvas(max(7.0, 3.2 * columns + 0.8), 1.2 * rows + 1, _trace_title(record))
     grid = figure.subplots(rows, columns, sharex="col", squeeze=False)
-    for column, tau, draws in zip(grid.T, record.taus, record.draws, strict=True):
-        found = variables(record, draws)
-        series = [found["index_std"][..., record.terms.index(term)] for term in terms] + [found[s] for s in scalars]
-        for axes, values in zip(column, series, strict=True):
+    for column, tau, series in zip(grid.T, record.taus, traced, strict=True):
+        for axes, (_, values) in zip(column, series, strict=True):
             for chain, path in enumerate(values):
                 style(axes).plot(path, color=PLAIN_COLOURS(chain % PLAIN_COLOURS.N), linewidth=0.5, alpha=0.7)
         column[0].set_title(tau_label(tau))
-        column[-1].set(xlabel="draw", yscale="log")
-        logarithmic(column[-1].yaxis, found["d"])
-    for axes, name in zip(grid[:, 0], [*terms, *scalars], strict=True):
+        column[-1].set_xlabel("draw")
+        if record.design.predictors:  # the last is d
+            column[-1].set_yscale("log")
+            logarithmic(column[-1].yaxis, values)
+    for axes, (name, _) in zip(grid[:, 0], traced[0], strict=True):
         axes.set_ylabel(text(name), rotation=0, ha="right", va="center")
     footnote(figure, record, remark)
     return figure

@@ -111,7 +111,7 @@ def link_panel(
         axes.set_ylabel(text(record.design.response) + " less other terms" * bool(others or record.group_draws))
 
 
-def share_panel(axes: Axes, table: pd.DataFrame, colours: dict[float, Any]) -> None:
+def share_panel(axes: Axes, table: pd.DataFrame, colours: dict[float, Any], axis: str = "index") -> None:
     """The share under each curve by bin, over the range that a true quantile would give."""
     bins = table[table["bin"] != "all"]
     for offset, (tau, colour) in zip(offsets(len(colours)), colours.items(), strict=True):
@@ -122,7 +122,7 @@ def share_panel(axes: Axes, table: pd.DataFrame, colours: dict[float, Any]) -> N
         axes.axhline(tau, color=colour, linewidth=0.9, linestyle=(0, (4, 3)))
         axes.scatter(places + offset, part["share"], s=24, color=colour, zorder=3, clip_on=False)
         axes.set_xticks(places)
-    axes.set(ylim=(0, 1), xlabel="equal-count bin, from low index to high", ylabel="share of rows under the curve")
+    axes.set(ylim=(0, 1), xlabel=f"equal-count bin, from low {axis} to high", ylabel="share of rows under the curve")
     axes.grid(False, axis="x")
 
 

@@ -157,7 +157,7 @@ def set_up(x: np.ndarray, y: np.ndarray, tau: float, start: np.ndarray | None, s
     settings = Settings(MODEL, chains=1, largest_basis=LARGEST_BASIS)
     found, starts = Task(x, y, tau, ()).approximated(settings)[0], None if start is None else start[None]
     state, index = Chains(found, settings, [np.random.default_rng(seed)], starts).states[0], found.posterior.index
-    lam = index.lam(found.posterior.named(hyper=state.hyper, scales=state.scales)[0], state.sigma)
+    lam = index.lam(found.posterior.named(hyper=state.hyper, scales=state.scales), state.sigma)
     log_width, factors = np.log(index.basis.half_width), index.basis.factors
     posterior = Posterior(np.ascontiguousarray(index.features(x).T), y, np.float64(tau), index.gram, log_width, factors)
     return posterior, np.r_[state.hyper, np.log([state.sigma, lam]), state.latent]

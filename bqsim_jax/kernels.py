@@ -20,6 +20,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bqsim_jax.approximate.gaussian import Approximation
+from bqsim_jax.approximate.multistart import approximate
 from bqsim_jax.data.checks import check_arrays, require_count
 from bqsim_jax.errors import InputError
 from bqsim_jax.fitting.task import Task
@@ -103,7 +104,7 @@ def _dense(found: Approximation, settings: Settings, rngs: list[np.random.Genera
 
 def _at_position(posterior: Posterior, state: State, position: dict[str, np.ndarray]) -> State:
     """The tuned sampler's state with the given parameters. Its link is the likeliest one that passes through `eta`."""
-    term, (at, linear) = posterior.index, posterior.named(latent=state.latent, hyper=state.hyper, scales=state.scales)
+    term, at = posterior.index, posterior.named(latent=state.latent, hyper=state.hyper, scales=state.scales)
     given = term.report(at | {"link": at["white"]}, state.sigma) | {"sigma": state.sigma} | position
     norm = np.sqrt(given["beta"] @ term.gram @ given["beta"])
     at |= {
@@ -113,14 +114,14 @@ def _at_position(posterior: Posterior, state: State, position: dict[str, np.ndar
     }
     at |= {"local": position["local"]} if "local" in position else {}
     if "theta" in position:
-        linear["white"] = np.linalg.solve(posterior.terms[1].factor(linear), position["theta"])
+        at["white_theta"] = position["theta"] / posterior.linear.sd
     if "eta" in position:
         p, places = len(term.inputs), term.place(at, posterior.features[0])[0]
         shapes = chebyshev.basis(places, term.basis.size).T @ term.factor(at)[p:, p:]
         at["white"], at["mean"] = np.split(
             np.linalg.lstsq(shapes, position["eta"], rcond=LEAST_SHAPE)[0], [term.basis.size]
         )
-    parts = {group: posterior.joined(group, [at, linear]) for group in ("latent", "hyper", "scales")}
+    parts = {group: posterior.blocks[group].join(at) for group in ("latent", "hyper", "scales")}
     return state._replace(sigma=np.float64(given["sigma"]), **parts)
 
 
@@ -142,8 +143,8 @@ def _tuned(found: Approximation, settings: Settings, rngs: list[np.random.Genera
     def read(point: Point) -> dict[str, Array]:
         state = point.state
         at = posterior.named(coefficients=point.coefficients, hyper=state.hyper, scales=state.scales)
-        own = {"eta": posterior.index.value(at[0], posterior.features[0]), "sigma": state.sigma}
-        return at[0] | at[1] | posterior.index.report(at[0], state.sigma) | own
+        own = {"eta": posterior.index.value(at, posterior.features[0]), "sigma": state.sigma}
+        return at | posterior.index.report(at, state.sigma) | own
 
     def advance(key: Array, point: Point) -> tuple[Point, dict[str, Array]]:
         point, info = sweep(setup, point, noise.named(posterior, noise.from_key(posterior, key)))
@@ -169,9 +170,8 @@ def _kernel(sampler: str, x: Any, y: Any, tau: Any, model: Any, z: Any, weights:
     if settings.dense:
         require_memory(len(y), settings)
     task = Task(x, y, float(tau), (seed,), z, weights)
-    return (_dense if settings.dense else _tuned)(
-        task.approximated(settings)[0], settings, task.streams(settings.chains)
-    )
+    pilot = approximate(task.posterior(settings.model), settings.largest_basis)
+    return (_dense if settings.dense else _tuned)(pilot, settings, task.streams(settings.chains))
 
 
 def collapsed(

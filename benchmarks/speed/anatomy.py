@@ -50,7 +50,7 @@ def main(quick: bool) -> None:
 
     p, m = task.x.shape[1], chains.fit.posterior.index.basis.size
     with jax.enable_x64(True):
-        seen = int(jax.jit(whiten)(chains.setup, chains.states[0])[1][0])
+        seen = int(jax.jit(whiten)(chains.setup, chains.states[0])[1])
     one_pass, width = 2 * N * (p + m), p + m
     whitening = 8 * m**2 + 6 * (p + seen) * width**2
     flops = np.array([2 * one_pass + 2 * N * seen + 8 * width**2, one_pass + whitening, one_pass])

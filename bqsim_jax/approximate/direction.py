@@ -1,4 +1,4 @@
-"""An index's direction as a Gaussian sees it: a penalty that fixes its length, and its prior without the scales."""
+"""The index's direction as a Gaussian sees it: a penalty that fixes its length, and its prior without the scales."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,10 +9,10 @@ import numpy as np
 
 from bqsim_jax.approximate.gaussian import Quadratic
 from bqsim_jax.errors import InputError
-from bqsim_jax.model.index import Gaps, Index, normalise
+from bqsim_jax.model.index import Index, normalise
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.priors import Prior
-from bqsim_jax.numerics.arrays import Array, Named, embed, fresh, namespace, put
+from bqsim_jax.numerics.arrays import Array, Scalar, embed, fresh, namespace, put
 from bqsim_jax.runtime.forks import require_jax
 
 # The ranges over which the log of xi_scale is integrated; and that of a local variance, at each log |xi_j|.
@@ -99,6 +99,11 @@ def marginal(term: Index) -> Any:
     return replace(term, prior=_Marginal(term.prior))  # type: ignore[arg-type]
 
 
+def without_local_variances(posterior: Posterior) -> Posterior:
+    """The posterior with such a prior."""
+    return replace(posterior, index=marginal(posterior.index))
+
+
 def scale_masses(term: Index, directions: np.ndarray, log_norms: np.ndarray, sigma: float) -> tuple[np.ndarray, ...]:
     """A grid of log xi_scale, and at each norm the log prior there, averaged over the directions."""
     host, grid = marginal(term), np.arange(*LOG_SCALES, 0.6 / np.sqrt(len(term.gram) + 1))
@@ -107,82 +112,45 @@ def scale_masses(term: Index, directions: np.ndarray, log_norms: np.ndarray, sig
     return grid, of_xi.mean(axis=1) + host.log_scale_prior(at, sigma)
 
 
-def _each(posterior: Posterior) -> list[tuple[Index, slice]]:
-    return [(term, posterior.blocks["coefficients"][k, "direction"]) for k, term in posterior.indices]
-
-
 def normalised(posterior: Posterior, coefficients: Array) -> Array:
-    """The same fit with every direction at sd 1."""
-    for term, direction_block in _each(posterior):
-        coefficients = put(
-            coefficients, (..., direction_block), normalise(coefficients[..., direction_block], term.gram)
-        )
-    return coefficients
+    """The same fit with its direction at sd 1."""
+    return put(coefficients, (..., posterior.blocks["coefficients"]["direction"]), posterior.direction(coefficients))
 
 
 def ridge(posterior: Posterior, mean: Array, variances: Array, sparse: bool = True) -> Array:
-    """Precisions that mimic the directions' priors: even, or under a sparse prior one for each predictor."""
-    precisions = np.zeros(len(mean))
-    for term, direction_block in _each(posterior):
-        squares = mean[direction_block] ** 2 + variances[direction_block]
-        if term.prior.has_local:  # a sampler that has the local variances wants only the part that the length adds
-            precisions = put(
-                precisions,
-                direction_block,
-                1 / (squares + 1e-3 * squares.mean() if sparse else mean[direction_block] @ mean[direction_block]),
-            )
-        else:
-            precisions = put(precisions, direction_block, 1 / squares.mean())
-    return precisions
+    """Precisions that mimic the direction's prior: even, or under a sparse prior one for each predictor."""
+    direction_block = posterior.blocks["coefficients"]["direction"]
+    v = mean[direction_block]
+    squares = v**2 + variances[direction_block]
+    if not posterior.index.prior.has_local:
+        variance = squares.mean()
+    elif sparse:
+        variance = squares + 1e-3 * squares.mean()
+    else:  # a sampler that has the local variances wants only the part that the length adds
+        variance = v @ v
+    return put(np.zeros(len(mean)), direction_block, 1 / variance)
 
 
-def stiffness(posterior: Posterior, likelihood: Quadratic) -> Array:
-    """How firmly to hold each direction's length: about as firmly as the data hold the direction."""
-    precisions = [
-        (term.gram, likelihood.precision[direction_block, direction_block])
-        for term, direction_block in _each(posterior)
-    ]
-    firm = [
-        len(gram) + precision.trace() / gram.trace() / 2 + LONE_STIFFNESS * (len(gram) == 1)
-        for gram, precision in precisions
-    ]
-    return namespace(*firm).array(firm)
+def stiffness(posterior: Posterior, likelihood: Quadratic) -> Scalar:
+    """How firmly to hold the direction's length: about as firmly as the data hold the direction."""
+    gram, direction_block = posterior.index.gram, posterior.blocks["coefficients"]["direction"]
+    precision = likelihood.precision[direction_block, direction_block]
+    return len(gram) + precision.trace() / gram.trace() / 2 + LONE_STIFFNESS * (len(gram) == 1)
 
 
-def _of_gaps(gaps: Gaps, gram: Array, unit: Array) -> Quadratic:
-    """Their prior, with the covariances linearised at this direction."""
-    covariances = gram @ unit
-    gradients = gram - covariances[:, None] * covariances
-    misses = namespace(unit).sign(covariances) * gaps.mean - covariances
-    return Quadratic(gradients * gaps.precision @ gradients, gradients @ (gaps.precision * misses))
-
-
-def penalised(posterior: Posterior, quadratic: Quadratic, mean: Array, ridge: Array, stiffness: Array) -> Quadratic:
-    """Add a ridge, and penalties that hold each direction on the plane that touches the ellipsoid of sd 1 at `mean`."""
-    precision, potential = quadratic.precision + ridge * np.eye(len(mean)), quadratic.potential
-    for (term, direction_block), firmness in zip(_each(posterior), stiffness, strict=True):
-        normal = term.gram @ normalise(mean[direction_block], term.gram)
-        precision += embed(
-            2 * firmness * normal * normal[:, None], precision.shape, direction_block.start, direction_block.start
-        )
-        potential = put(potential, direction_block, potential[direction_block] + (2 * firmness + len(normal)) * normal)
-        if term.gaps:
-            of_gaps = _of_gaps(term.gaps, term.gram, normalise(mean[direction_block], term.gram))
-            precision += embed(of_gaps.precision, precision.shape, direction_block.start, direction_block.start)
-            potential = put(potential, direction_block, potential[direction_block] + of_gaps.potential)
-    return Quadratic(precision, potential)
-
-
-def with_stiffnesses(posterior: Posterior, stiffness: np.ndarray) -> Posterior:
-    """The posterior with the lengths of its directions held this firmly. That changes no fit."""
-    stiffnesses = iter(stiffness)
-    return posterior.map_indices(lambda term: replace(term, stiffness=next(stiffnesses)))
+def penalised(posterior: Posterior, quadratic: Quadratic, mean: Array, ridge: Array, stiffness: Scalar) -> Quadratic:
+    """Add a ridge, and a penalty that holds the direction on the plane that touches the ellipsoid of sd 1 at `mean`."""
+    direction_block = posterior.blocks["coefficients"]["direction"]
+    normal = posterior.index.gram @ posterior.direction(mean)
+    precision = quadratic.precision + ridge * np.eye(len(mean))
+    precision += embed(2 * stiffness * normal * normal[:, None], precision.shape, 0, 0)
+    pull = quadratic.potential[direction_block] + (2 * stiffness + len(normal)) * normal
+    return Quadratic(precision, put(quadratic.potential, direction_block, pull))
 
 
 def typical_scales(posterior: Posterior, mean: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Values of `scales` that suit the directions."""
-    named: list[Named] = [{} for _ in posterior.terms]
-    for (k, _), (_, direction_block) in zip(posterior.indices, _each(posterior), strict=True):
-        scale = 1 / np.abs(mean[direction_block]).mean()
-        named[k] = {"xi_scale": scale, "local": (mean[direction_block] ** 2 + variances[direction_block]) * scale**2}
-    return posterior.joined("scales", named)
+    """Values of `scales` that suit the direction."""
+    direction_block = posterior.blocks["coefficients"]["direction"]
+    scale = 1 / np.abs(mean[direction_block]).mean()
+    local = (mean[direction_block] ** 2 + variances[direction_block]) * scale**2
+    return posterior.blocks["scales"].join({"xi_scale": scale, "local": local})

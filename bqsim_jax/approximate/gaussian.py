@@ -5,19 +5,16 @@ and can be expanded to second order.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from bqsim_jax.model.index import normalise
-from bqsim_jax.model.losses import Loss
 from bqsim_jax.model.posterior import Posterior
-from bqsim_jax.numerics.arrays import TINY, Array, fresh, namespace, rounding
-from bqsim_jax.numerics.control import traced_once
+from bqsim_jax.numerics.arrays import TINY, Array, namespace, rounding
 from bqsim_jax.numerics.linalg import inverse_cholesky, square_root
-from bqsim_jax.runtime.pytrees import Node
 
 # This share of each row's curvature is the average over rows, which keeps thinly covered directions bounded.
 POOLED_SHARE = 0.2
@@ -49,7 +46,7 @@ def deviates(count: int, size: int) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Gaussian(Node):
+class Gaussian:
     """The posterior near one mode."""
 
     mean: np.ndarray  # of the coefficients
@@ -61,10 +58,10 @@ class Gaussian(Node):
     evidence: float = 0.0  # log posterior mass, up to a constant that all modes share
 
     def directions(self, posterior: Posterior, normal: np.ndarray) -> np.ndarray:
-        """The leading index's direction at these standard normal deviates, one a row."""
-        direction_block = posterior.blocks["coefficients"][0, "direction"]
+        """The direction at these standard normal deviates, one a row."""
+        direction_block = posterior.blocks["coefficients"]["direction"]
         return normalise(
-            self.mean[direction_block] + fresh(normal) @ square_root(self.covariance[direction_block, direction_block]),
+            self.mean[direction_block] + normal @ square_root(self.covariance[direction_block, direction_block]),
             posterior.index.gram,
         )
 
@@ -74,20 +71,6 @@ class Approximation(NamedTuple):
 
     posterior: Posterior
     gaussians: list[Gaussian]
-
-    @property
-    def mean(self) -> Array:
-        """Of the coefficients, in the heaviest mode."""
-        return self.gaussians[0].mean
-
-    def with_loss(self, loss: Loss) -> "Approximation":
-        """Under another loss, as a start for Newton steps."""
-        return self._replace(posterior=replace(self.posterior, loss=loss))
-
-    @property
-    def evidence(self) -> Array:
-        """That mode's log mass."""
-        return self.gaussians[0].evidence
 
 
 class Whitening(NamedTuple):
@@ -100,10 +83,10 @@ class Whitening(NamedTuple):
 
 
 def whiten(posterior: Posterior, quadratic: Quadratic, hyper: Array, root: Callable = inverse_cholesky) -> Whitening:
-    """The normal priors times a quadratic, which stands for the likelihood and for the directions' priors."""
+    """The normal priors times a quadratic, which stands for the likelihood and for the direction's prior."""
     xp, factor = namespace(hyper), posterior.factor(hyper)
     jitter = rounding(quadratic.precision) * quadratic.precision.diagonal() @ factor**2
-    diagonal = 1.0 - posterior.blocks["latent"].mask("direction") + jitter
+    diagonal = 1.0 - posterior.is_direction("latent") + jitter
     precision = factor.mT @ quadratic.precision @ factor + diagonal[..., None] * np.eye(factor.shape[-1])
     to_latent = root(precision)
     centre = (to_latent @ (quadratic.potential @ factor)[..., None])[..., 0]
@@ -112,14 +95,13 @@ def whiten(posterior: Posterior, quadratic: Quadratic, hyper: Array, root: Calla
 
 def level_precision(posterior: Posterior, precision: Array) -> Array:
     """The precision of the link's level. The first Chebyshev term is 1, so this sums the rows' curvatures."""
-    level = posterior.blocks["coefficients"][0, "link"].start
+    level = posterior.blocks["coefficients"]["link"].start
     return precision[level, level]
 
 
 def fitted_variance(covariance: Array, gradients: Array) -> Array:
     """The variance of each fitted value, to first order."""
-    xp = namespace(gradients)
-    return xp.maximum(xp.einsum("ij,ij->j", covariance @ gradients, gradients), TINY)
+    return np.maximum(np.einsum("ij,ij->j", covariance @ gradients, gradients), TINY)
 
 
 class Expansion(NamedTuple):
@@ -134,7 +116,6 @@ class Expansion(NamedTuple):
         return Quadratic(self.quadratic.precision / sigma, self.quadratic.potential / sigma)
 
 
-@traced_once
 def expand(posterior: Posterior, mean: Array, covariance: Array, noise_sd: Array) -> Expansion:
     """Expand the loss, averaged over this covariance of the coefficients and over further noise."""
 
@@ -143,9 +124,9 @@ def expand(posterior: Posterior, mean: Array, covariance: Array, noise_sd: Array
         variance = fitted_variance(covariance, gradients) + noise_sd**2
         score, curvature = part.loss.expected_derivatives(fitted, variance)
         curvature = weight * curvature
-        pooled = weight**2 * namespace(mean).maximum(curvature.sum() / (weight @ weight), part.loss.least_curvature)
+        pooled = weight**2 * (curvature.sum() / (weight @ weight))
         precision = (gradients * (curvature + POOLED_SHARE * (pooled - curvature))) @ gradients.T
         return [variance], weight @ part.loss.expected(fitted, variance), gradients @ (weight * score), precision
 
     variances, loss, descent, precision = posterior.sum_chunks(parts)
-    return Expansion(loss, Quadratic.around(mean, descent, precision), namespace(mean).concatenate(variances))
+    return Expansion(loss, Quadratic.around(mean, descent, precision), np.concatenate(variances))

@@ -1,5 +1,6 @@
 """The Laplace approximation near one direction, by damped Newton steps on the expected loss."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,7 @@ from bqsim_jax.approximate import direction, hyper
 from bqsim_jax.approximate.gaussian import Expansion, Gaussian, Quadratic, expand, whiten
 from bqsim_jax.approximate.polynomial import terms_borne
 from bqsim_jax.model.posterior import Posterior
-from bqsim_jax.numerics.arrays import Array, Scalar, Vector, namespace, put
-from bqsim_jax.numerics.control import iterate, select, traced_once, when
+from bqsim_jax.numerics.arrays import Array, Scalar, Vector, put
 from bqsim_jax.numerics.robust import median_regression, quantile
 
 # Newton steps at most. The hyperparameters are chosen before the first, and from a cold start again before this one.
@@ -46,22 +46,20 @@ class _Point(NamedTuple):
     evidence: Array
 
 
-@traced_once
 def robust_start(posterior: Posterior, start: Vector) -> tuple[Vector, Scalar]:
-    """A polynomial along the direction, with the other terms, moved to the quantile; and the size of its residuals."""
-    xp, blocks, loss = namespace(start), posterior.blocks["coefficients"], posterior.loss
-    is_direction, level = blocks.mask("direction"), blocks[0, "link"].start
-    degree = np.zeros(blocks.size)
-    for k, term in posterior.indices:
-        degree[blocks[k, "link"]] = np.arange(term.basis.size)
+    """A polynomial along the direction, with the linear terms, moved to the quantile; and the size of its residuals."""
+    blocks, loss = posterior.blocks["coefficients"], posterior.loss
+    is_direction, level = posterior.is_direction("coefficients"), blocks["link"].start
+    degree = put(np.zeros(blocks.size), blocks["link"], np.arange(posterior.index.basis.size))
     free = ~is_direction & (degree < START_TERMS)
     mean = put(np.zeros(blocks.size), is_direction, start)
+    ridge = put(np.full(blocks.size, START_RIDGE), blocks["theta"], 0)
 
-    is_borne = degree[free] < terms_borne(START_TERMS, posterior.rows, posterior.index.roughness)
+    is_borne = degree[free] < terms_borne(START_TERMS, posterior.rows, 1.0)
     design = posterior.linearise(mean)[1][free] * is_borne[:, None]
     weights = loss.weight * posterior.rows / loss.weight.sum()
-    mean = put(mean, free, median_regression(design, loss.y, weights, START_RIDGE * ~blocks.mask("theta")[free]))
-    lower, shift, upper = quantile(loss.y - mean[free] @ design, xp.array([0.2, loss.tau, 0.8]), posterior.counted)
+    mean = put(mean, free, median_regression(design, loss.y, weights, ridge[free]))
+    lower, shift, upper = quantile(loss.y - mean[free] @ design, np.array([0.2, loss.tau, 0.8]), posterior.counted)
     return put(mean, level, mean[level] + shift), (upper - lower) / 2 + 1e-6
 
 
@@ -69,71 +67,67 @@ def _line_search(
     posterior: Posterior, at: _Point, aim: tuple[Array, Array], gain: Array, expansion: Expansion, ridge: Array
 ) -> tuple[Array, Array]:
     """The mean and the dual, as far towards the aim as lowers the energy."""
-    xp, before = namespace(gain), expansion.loss / at.sigma + 0.5 * ridge @ at.mean**2
+    before = expansion.loss / at.sigma + 0.5 * ridge @ at.mean**2
 
-    def attempt(number: Array, best: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-        length = xp.array(LENGTHS)[number]
+    def summed(mean: Array, rows: slice, part: Posterior) -> Array:
+        return part.loss.weight @ part.loss.expected(part.quantile(mean), expansion.variance[rows])
+
+    least_energy, best = np.inf, (at.mean, at.dual)
+    for length in LENGTHS:
         mean = direction.normalised(posterior, at.mean + length * (aim[0] - at.mean))
         dual = at.dual + length * (aim[1] - at.dual)
-
-        def summed(rows: slice, part: Posterior) -> Array:
-            return part.loss.weight @ part.loss.expected(part.quantile(mean), expansion.variance[rows])
-
-        energy = sum(posterior.over_chunks(summed)) / at.sigma
+        energy = sum(posterior.over_chunks(partial(summed, mean))) / at.sigma
         energy += 0.5 * ((mean - at.mean) @ (at.dual + dual) + ridge @ mean**2)
-        worse, sufficient = energy >= best[0], energy < before - ARMIJO * length * gain
-        return select(worse, best, (energy, mean, dual)), worse | sufficient
+        if energy >= least_energy:
+            break
+        least_energy, best = energy, (mean, dual)
+        if energy < before - ARMIJO * length * gain:
+            break
+    return best
 
-    return iterate(xp, attempt, (xp.asarray(np.inf, at.mean.dtype), at.mean, at.dual), len(LENGTHS))[1:]
 
-
-def _newton_step(posterior: Posterior, at: _Point, first: Array, renew: Array) -> tuple[_Point, Array]:
+def _newton_step(posterior: Posterior, at: _Point, first: bool, renew: bool) -> tuple[_Point, Array]:
     """The next point, and what the whole step would have gained."""
-    xp, is_direction = namespace(at.mean), posterior.blocks["coefficients"].mask("direction")
+    is_direction = posterior.is_direction("coefficients")
     expansion = expand(posterior, at.mean, at.covariance, at.noise_sd)
-    sigma = xp.asarray(posterior.typical_sigma(expansion.loss), at.mean.dtype)[()]
+    sigma = posterior.typical_sigma(expansion.loss)
     likelihood = expansion.likelihood(sigma)
     ridge = direction.ridge(posterior, at.mean, at.covariance.diagonal() + first * 0.01 / is_direction.sum())
-    stiffnesses = direction.stiffness(posterior, likelihood)
-    penalised = direction.penalised(posterior, likelihood, at.mean, ridge, stiffnesses)
+    stiffness = direction.stiffness(posterior, likelihood)
+    penalised = direction.penalised(posterior, likelihood, at.mean, ridge, stiffness)
 
-    def renewed(_: _Hyper) -> _Hyper:
-        grids = hyper.grids(posterior, penalised, Gaussian(at.mean, at.covariance, *at.hyper[:2], likelihood, sigma))
-        return _Hyper(*hyper.moments(grids), sum(grid.mass @ grid.log_prior for grid in grids))
-
-    hypers = when(renew, renewed, at.hyper)
+    hypers = at.hyper
+    if renew:
+        grid = hyper.grid(posterior, penalised, Gaussian(at.mean, at.covariance, *hypers[:2], likelihood, sigma))
+        hypers = _Hyper(*grid.moments(), grid.mass @ grid.log_prior)
     whitening = whiten(posterior, penalised, hypers.mean)
     axes = whitening.to_latent @ whitening.factor.T
     aim, covariance = whitening.centre @ axes, axes.T @ axes
     aim_dual = (penalised.potential - penalised.precision @ aim) * ~is_direction
     gain = 0.5 * (aim - at.mean) @ penalised.precision @ (aim - at.mean)
     # When the prior has changed, the dual of the old mean is known no better than this.
-    at = at._replace(dual=xp.where(renew, aim_dual, at.dual), sigma=sigma)
+    at = at._replace(dual=aim_dual if renew else at.dual, sigma=sigma)
     mean, dual = _line_search(posterior, at, (aim, aim_dual), gain, expansion, ridge)
 
     # What the data determine costs half a unit each in the expected loss, which the determinant counts already.
-    determined = xp.sum(covariance * likelihood.precision)
-    normalisers = xp.log(xp.hstack([stiffnesses, xp.linalg.det(hypers.covariance), ridge[is_direction]])).sum()
+    determined = np.sum(covariance * likelihood.precision)
+    normalisers = np.log(np.hstack([stiffness, np.linalg.det(hypers.covariance), ridge[is_direction]])).sum()
     evidence = posterior.log_likelihood(expansion.loss) + 0.5 * (determined - mean @ dual + normalisers)
     evidence += whitening.log_volume + hypers.log_prior
-    covariance = xp.where(first, covariance, (at.covariance + covariance) / 2)
+    covariance = covariance if first else (at.covariance + covariance) / 2
     return _Point(mean, dual, covariance, COOLING * at.noise_sd, hypers, likelihood, sigma, evidence), gain
 
 
-@traced_once
 def _descend(
     posterior: Posterior, mean: Array, covariance: Array, hyper_mean: Array, noise_sd: Array, *, renewal: int
 ) -> Gaussian:
-    xp = namespace(mean)
-    zero, zeros = xp.zeros(()), xp.zeros(covariance.shape)
-    hypers = _Hyper(hyper_mean, xp.zeros(2 * hyper_mean.shape), zero)
+    zero, zeros = np.zeros(()), np.zeros(covariance.shape)
+    hypers = _Hyper(hyper_mean, np.zeros(2 * hyper_mean.shape), zero)
     at = _Point(mean, zeros[0], covariance, noise_sd, hypers, Quadratic(zeros, zeros[0]), zero, zero)
-
-    def turn(step: Array, at: _Point) -> tuple[_Point, Array]:
-        at, gain = _newton_step(posterior, at, step == 0, (step == 0) | (step == renewal))
-        return at, (gain < SMALL_GAIN) & (step >= renewal)
-
-    at = iterate(xp, turn, at, MOST_STEPS)
+    for step in range(MOST_STEPS):
+        at, gain = _newton_step(posterior, at, first=step == 0, renew=step in (0, renewal))
+        if gain < SMALL_GAIN and step >= renewal:
+            break
     return Gaussian(at.mean, at.covariance, *at.hyper[:2], at.likelihood, at.sigma, at.evidence)
 
 
@@ -143,7 +137,7 @@ def refine(posterior: Posterior, near: Gaussian) -> Gaussian:
 
 
 def laplace(posterior: Posterior, start: np.ndarray) -> Gaussian:
-    """The Gaussian that is reached from directions of sd 1, end to end."""
+    """The Gaussian that is reached from a direction of sd 1."""
     if len(posterior.table) >= 4 * WARMING_ROWS:
         return refine(posterior, laplace(posterior.some(WARMING_ROWS), start))
     mean, spread = robust_start(posterior.some(START_ROWS), start)

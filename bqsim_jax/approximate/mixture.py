@@ -3,31 +3,26 @@
 Each component is diagonalised against the link's prior, so that a change of gamma only shifts and rescales its axes.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from bqsim_jax.approximate import direction, domain
-from bqsim_jax.approximate.conditional import Conditional, given_norm
-from bqsim_jax.approximate.gaussian import Approximation
-from bqsim_jax.approximate.laplace import laplace
+from bqsim_jax.approximate import direction
+from bqsim_jax.approximate.conditional import Conditional
 from bqsim_jax.approximate.multistart import sample_of
 from bqsim_jax.approximate.propagation import propagate
-from bqsim_jax.approximate.search import SAME_COSINE, Starts, search
+from bqsim_jax.approximate.search import Starts, search
 from bqsim_jax.model.basis import Basis
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.numerics.arrays import Array, namespace, put
-from bqsim_jax.numerics.control import over, switch
+from bqsim_jax.numerics.control import over
 from bqsim_jax.numerics.linalg import eigh, inverse_cholesky
 
 TERMS_A_UNIT = 5.0  # the grid ends where the basis has this many terms for each kernel unit of the half-width
 LONGEST_STEP_SCALE = 1.25  # relative to the heaviest component
 # The weights may be wrong, so components are proposed from them at these powers, in these shares.
 PROPOSAL_POWERS, PROPOSAL_SHARES = (0.9, 0.3), (0.85, 0.15)
-ANGLE_SDS = 3.0  # an interval serves directions that lie this many sds from a Gaussian's
 RESPONSIBILITY_DEGREES = 4  # of the Student t by which the components at one norm share the directions between them
 
 
@@ -143,17 +138,17 @@ def _log_gamma_peak(shape: Array) -> Array:
 
 def _component(posterior: Posterior, fit: Conditional, log_weight: Array) -> Component:
     xp, term, blocks = namespace(fit.latent), posterior.index, posterior.blocks["latent"]
-    white, direction_block = blocks[0, "white"], blocks[0, "direction"]
+    white, direction_block = blocks["white"], blocks["direction"]
     prior_share, rotation = eigh(fit.root[:, white] @ fit.root[:, white].T)
     axes, factor = rotation.T @ fit.root, posterior.factor(fit.hyper)
     of_length = _log_gamma_peak(fit.stiffness / 2)
     log_volume = xp.log(fit.root.diagonal()).sum() + log_weight + of_length + fit.stiffness / 2
 
-    unit = posterior.direction(fit.latent, "latent")
+    unit = posterior.direction(fit.latent)
     across = axes[:, direction_block] - (axes[:, direction_block] @ term.gram @ unit)[:, None] * unit
     scale_mean, scale_sd, of_direction = _log_scale(posterior, fit, unit)
     gamma_mean, gamma_sd = fit.hyper[1] + 0.5 / fit.gamma_shape, 1.25 / fit.gamma_shape**0.5
-    of_gamma = term.log_hyper_prior(posterior.named(hyper=fit.hyper)[0]) + xp.log(gamma_sd)
+    of_gamma = term.log_gamma_prior(fit.hyper[1]) + xp.log(gamma_sd)
     of_latent = -0.5 * (put(fit.latent, direction_block, 0) ** 2).sum() - fit.stiffness / 2
     return Component(
         centre=xp.concatenate([factor @ fit.latent, fit.latent[: white.start], fit.latent[white.stop :]]),
@@ -178,16 +173,15 @@ def _component(posterior: Posterior, fit: Conditional, log_weight: Array) -> Com
     )
 
 
-def _components(
-    posterior: Posterior, conditional: Callable[[Array, Array], Conditional], resolution: Resolution
-) -> Component:
-    """From `conditional(mode, log_norm)`. They are led by (norm, mode), and any that failed has no mass."""
+def _components(posterior: Posterior, starts: Starts, resolution: Resolution) -> Component:
+    """By expectation propagation from the starts. They are led by (norm, mode), and any that failed has no mass."""
     xp, shape = namespace(posterior.table), (resolution.norms, resolution.modes)
     nodes, modes = np.indices(shape).reshape(2, -1)
     log_norms = np.log(resolution.half_widths) - xp.log(posterior.index.basis.half_width)
 
     def component(mode: Array, log_norm: Array, log_weight: Array) -> Component:
-        return _component(posterior, conditional(mode, log_norm), log_weight)
+        conditional = propagate(posterior, starts.directions[mode], log_norm, resolution.steps)
+        return _component(posterior, conditional, log_weight)
 
     cells = len(posterior.table) * posterior.blocks["coefficients"].size
     components = over(component, modes, log_norms[nodes], np.log(resolution.weights)[nodes], cells=cells)
@@ -223,51 +217,11 @@ def _reach(x: Array, gram: Array, directions: Array, angle: Array) -> Array:
     return 1.001 * (lengths * xp.cos(xp.maximum(angles - angle, 0))).max()
 
 
-def _mixture(
-    posterior: Posterior, conditional: Callable[[Array, Array], Conditional], starts: Starts, resolution: Resolution
-) -> Mixture:
-    components = _components(posterior, conditional, resolution)
-    return Mixture(posterior, components, _log_weights(components, posterior.index.gram), starts)
-
-
 def approximate(posterior: Posterior, resolution: Resolution) -> Mixture:
-    """Under the check loss: search for directions, give the link a basis that serves them, and propagate."""
+    """Search for directions, give the link a basis that serves them, and propagate."""
     xp, gram = namespace(posterior.table), posterior.index.gram
     starts = search(sample_of(posterior), count=resolution.modes + 1, tries=resolution.searches)
     reach = _reach(posterior.x, gram, starts.directions[:-1], resolution.angle)
     posterior = posterior.with_index(basis=Basis(xp.zeros(len(gram)), reach, resolution.terms))
-
-    def conditional(mode: Array, log_norm: Array) -> Conditional:
-        return propagate(posterior, starts.directions[mode], log_norm, resolution.steps)
-
-    return _mixture(posterior, conditional, starts, resolution)
-
-
-def _with_room(fit: Approximation, directions: Array, least_angle: float) -> Approximation:
-    """On an interval that holds every row along any direction that the draws may take near these."""
-    xp, posterior, basis = namespace(directions), fit.posterior, fit.posterior.index.basis
-    direction_block, gram = posterior.blocks["coefficients"][0, "direction"], posterior.index.gram
-    across = np.eye(len(gram)) - xp.outer(directions[0], gram @ directions[0])
-    angle_sd = (
-        xp.sum(across @ fit.gaussians[0].covariance[direction_block, direction_block] @ across.T * gram).clip(0) ** 0.5
-    )
-    reach = _reach(posterior.x - basis.shift, gram, directions, xp.maximum(ANGLE_SDS * angle_sd, least_angle))
-    return domain.projected(fit, replace(basis, half_width=reach if basis.warp is None else basis.warp.of(reach)))
-
-
-def around(fit: Approximation, starts: Starts, resolution: Resolution) -> Mixture:
-    """Under a smoothed loss, whose expansion serves every norm: the fit's own mode, and those of the best rivals."""
-    xp, gram = namespace(fit.mean), fit.posterior.index.gram
-    leading = fit.posterior.direction(fit.mean)
-    rivals = xp.argsort(abs(starts.directions @ gram @ leading) > SAME_COSINE, stable=True)
-    rivals = rivals[np.minimum(np.arange(resolution.modes), len(rivals) - 1)]
-    directions = xp.vstack([leading, starts.directions[rivals]])
-    log_likelihoods = xp.append(starts.log_likelihoods[0], starts.log_likelihoods[rivals])
-
-    posterior, (gaussian,) = _with_room(fit, directions[:-1], resolution.angle / 2)
-    gaussians = [gaussian, *(laplace(posterior, direction) for direction in directions[1:-1])]
-
-    def conditional(mode: Array, log_norm: Array) -> Conditional:
-        return switch(mode, [partial(given_norm, posterior, each) for each in gaussians], log_norm)
-
-    return _mixture(posterior, conditional, Starts(directions, log_likelihoods), resolution)
+    components = _components(posterior, starts, resolution)
+    return Mixture(posterior, components, _log_weights(components, gram), starts)

@@ -5,15 +5,14 @@ would have under the row's own likelihood. Unlike an expansion of the loss, that
 the likelihood is nearly a wall. The quantile is linearised in the direction, afresh at each step.
 """
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from bqsim_jax.approximate.conditional import Conditional, factor_at, gamma_law, normal_given, with_direction_prior
 from bqsim_jax.approximate.gaussian import Quadratic
-from bqsim_jax.model.losses import Loss
+from bqsim_jax.model.losses import CheckLoss
 from bqsim_jax.model.posterior import Posterior
-from bqsim_jax.model.priors import InverseGamma
 from bqsim_jax.numerics.arrays import Array, namespace, put, special
 from bqsim_jax.numerics.control import repeat
 
@@ -49,7 +48,7 @@ class _Iterate(NamedTuple):
     result: Conditional
 
 
-def tilt(loss: Loss, sigma: Array, mean: Array, variance: Array) -> Tilted:
+def tilt(loss: CheckLoss, sigma: Array, mean: Array, variance: Array) -> Tilted:
     """Under the check loss the product is two truncated normals: one for each sign of the residual."""
     xp, sd, residual = namespace(mean), variance**0.5, loss.y - mean
     sides = np.array([[1.0], [-1.0]])
@@ -66,7 +65,7 @@ def tilt(loss: Loss, sigma: Array, mean: Array, variance: Array) -> Tilted:
     return Tilted(log_mass, slope, curvature, losses[0] + losses[1])
 
 
-def _refined(loss: Loss, sites: Sites, sigma: Array, fitted: Array, variance: Array) -> tuple[Sites, Array, Array]:
+def _refined(loss: CheckLoss, sites: Sites, sigma: Array, fitted: Array, variance: Array) -> tuple[Sites, Array, Array]:
     """New sites, the mean of the summed loss, and the rows' part of the log evidence."""
     xp = namespace(fitted)
     remainder = xp.maximum(1 - sites.precision * variance, LEAST_REMAINDER)
@@ -97,7 +96,7 @@ def _step(posterior: Posterior, log_norm: Array, unit_factor: Array, at: _Iterat
     xp, loss, direction_block = (
         namespace(at.coefficients),
         posterior.loss,
-        posterior.blocks["coefficients"][0, "direction"],
+        posterior.blocks["coefficients"]["direction"],
     )
     factor = factor_at(posterior, unit_factor, at.log_gamma)
     last_fitted, gradients = posterior.linearise(at.coefficients)
@@ -110,7 +109,7 @@ def _step(posterior: Posterior, log_norm: Array, unit_factor: Array, at: _Iterat
     sites, summed_loss, log_evidence = _refined(loss, at.sites, at.sigma, fitted, variance)
     broad_sites, broad_loss = _broad(posterior, fitted)
     log_evidence = xp.minimum(log_evidence, EVIDENCE_SLACK - loss.weight @ loss.value(last_fitted) / at.sigma)
-    of_sigma = cast(InverseGamma, posterior.sigma_given(0.0)).log_density(at.sigma) + xp.log(at.sigma)
+    of_sigma = posterior.sigma_given(0.0).log_density(at.sigma) + xp.log(at.sigma)
 
     of_gamma = gamma_law(posterior, latent, root, at.log_gamma)
     hyper, fitted_sd = xp.stack([log_norm, at.log_gamma]), (loss.weight @ variance / posterior.rows) ** 0.5
@@ -136,7 +135,7 @@ def propagate(posterior: Posterior, start: Array, log_norm: Array, steps: int) -
     zero, size = xp.zeros(()), posterior.blocks["latent"].size
     unit_factor = posterior.factor(xp.stack([log_norm, zero]))
     first = _Iterate(
-        coefficients=put(xp.zeros(blocks.size), blocks[0, "direction"], start),
+        coefficients=put(xp.zeros(blocks.size), blocks["direction"], start),
         variances=xp.full(blocks.size, 0.01),
         sites=Sites(10 * loss.weight, 10 * loss.weight * loss.y),  # as if the noise were a tenth of the variance
         log_gamma=xp.logaddexp(1, -2 * log_norm - 2),  # enough for a slope of order 1, however small the norm

@@ -45,17 +45,16 @@ def _by_population(key: Array, mixture: Mixture, plan: Plan, lengths: Lengths) -
     first = population.start(target, plan.walkers)
     _, values, stats = population.run(run_key, target, first, plan.resolution, plan.kept, lengths)
     problems, mixing = verdict.judge(mixture, plan, values)
-    stats["kernel_error"] = verdict.kernel_error(mixture, plan.resolution, values["node"])
+    stats["kernel_error"] = verdict.kernel_error(plan.resolution, values["node"])
     return Sampled(
         values, stats, partial(links.curves, curve_key, mixture, plan.resolution), problems, mixing.ess, mixing.rhat
     )
 
 
 def _without_local_variances(mixture: Mixture) -> Mixture:
-    term = mixture.posterior.index
-    if not term.prior.has_local:
+    if not mixture.posterior.index.prior.has_local:
         return mixture
-    return mixture._replace(posterior=mixture.posterior.with_index(prior=direction.marginal(term).prior))
+    return mixture._replace(posterior=direction.without_local_variances(mixture.posterior))
 
 
 def _from_mixture(key: Array, mixture: Mixture, plan: Plan, shape: tuple[int, int]) -> tuple[Named, Array]:
@@ -75,7 +74,7 @@ def _by_approximation(key: Array, mixture: Mixture, plan: Plan, lengths: Lengths
     problems = verdict.shortfalls(mixture, plan.resolution, values) | Problem.APPROXIMATION.where(~passed)
     weights, size = jax.nn.softmax(log_ratios), mixture.posterior.table.shape[1]
     ess = plan.chains * plan.draws / len(weights) / (weights @ weights)  # Kish's, were the draws reweighted
-    stats = {"kernel_error": verdict.kernel_error(mixture, plan.resolution, values["node"])}
+    stats = {"kernel_error": verdict.kernel_error(plan.resolution, values["node"])}
     curves = partial(links.curves, curve_key, mixture, plan.resolution)
     return Sampled(values, stats, curves, problems, jnp.full(size, ess), jnp.full(size, np.nan))
 

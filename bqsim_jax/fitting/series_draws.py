@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -13,13 +13,14 @@ from bqsim_jax.model.constants import FIXED_SIGMA
 from bqsim_jax.model.index import Index
 from bqsim_jax.model.losses import Loss
 from bqsim_jax.model.posterior import Posterior
+from bqsim_jax.model.retired import RetiredIndex, Smooths
 from bqsim_jax.model.terms import Term
 from bqsim_jax.numerics.arrays import Named
 
 
 @dataclass(frozen=True)
 class SeriesDraws(Draws):
-    """A draw's quantile is its `level` plus what each term makes of its values."""
+    """The paper's model's. A draw's quantile is its `level` plus what each term makes of its values."""
 
     posterior: Posterior  # without its table
 
@@ -29,22 +30,16 @@ class SeriesDraws(Draws):
 
     @property
     def _terms(self) -> list[Term]:
-        return sorted(
-            (term for term in self.posterior.terms if term.inputs), key=lambda term: not isinstance(term, Index)
-        )
-
-    def _led_by(self, number: int) -> Self:
-        (k, term), terms = self.posterior.indices[number], list(self.posterior.terms)
-        terms[0], terms[k] = replace(term, tag=""), replace(self.posterior.index, tag=term.tag)
-        return type(self)(*self._swapped(number), replace(self.posterior, terms=tuple(terms)))
+        """The index comes first."""
+        return [term for term in (self.posterior.index, self.posterior.linear) if term.inputs]
 
     @property
     def shares_index(self) -> bool:
-        return "offset" in self.values
+        return False
 
     @property
     def samples_sigma(self) -> bool:
-        return self.posterior.sigma_prior is not None
+        return True
 
     @property
     def loss(self) -> Loss | None:
@@ -53,11 +48,7 @@ class SeriesDraws(Draws):
 
     @property
     def curves(self) -> dict[Curve, float]:
-        return self.posterior.smooths.present if self.posterior.smooths else {}
-
-    def curve(self, which: Curve, column: np.ndarray) -> np.ndarray:
-        assert self.posterior.smooths is not None
-        return self.posterior.smooths.curve(self.pooled, which, column)
+        return {}
 
     def parts(self, table: np.ndarray, thin: Thin = 1) -> list[np.ndarray]:
         values = self.thinned(thin)
@@ -75,7 +66,43 @@ class SeriesDraws(Draws):
 
     def slopes(self, table: np.ndarray, thin: int = 1) -> Iterator[np.ndarray]:
         values = self.thinned(thin)
-        each = [(term.inputs, term.slopes(values, table)) for term in self.posterior.terms]
+        each = [(term.inputs, term.slopes(values, table)) for term in self._terms]
         for j in range(table.shape[1]):
             first, *others = [next(slopes) for inputs, slopes in each if j in inputs]
             yield sum(others, first)
+
+
+@dataclass(frozen=True)
+class RetiredDraws(SeriesDraws):
+    """The default model's, in files up to format 3. Its posterior only holds the leading terms and the loss."""
+
+    further: tuple[RetiredIndex, ...]
+    smooths: Smooths | None
+
+    @property
+    def _terms(self) -> list[Term]:
+        terms = self.posterior.index, *self.further, self.posterior.linear, self.smooths
+        return [term for term in terms if term and term.inputs]
+
+    def _led_by(self, number: int) -> Self:
+        leading, further = cast(RetiredIndex, self.posterior.index), list(self.further)
+        chosen = further[number - 1]
+        further[number - 1] = replace(leading, tag=chosen.tag)
+        posterior = replace(self.posterior, index=replace(chosen, tag=""))
+        return type(self)(*self._swapped(number), posterior, tuple(further), self.smooths)
+
+    @property
+    def shares_index(self) -> bool:
+        return "offset" in self.values
+
+    @property
+    def samples_sigma(self) -> bool:
+        return False
+
+    @property
+    def curves(self) -> dict[Curve, float]:
+        return self.smooths.present if self.smooths else {}
+
+    def curve(self, which: Curve, column: np.ndarray) -> np.ndarray:
+        assert self.smooths is not None
+        return self.smooths.curve(self.pooled, which, column)

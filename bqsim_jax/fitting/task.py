@@ -108,4 +108,4 @@ class Task:
 
     def posterior(self, model: Model) -> Posterior:
         """What the paper's model makes of the data."""
-        return build(model, self.table, self.x.shape[1], self.y, self.weights, float(self.tau), self.extras.smooth_only)
+        return build(model, self.table, self.x.shape[1], self.y, self.weights, float(self.tau))

@@ -1,7 +1,7 @@
 """The log posterior density of the paper's model, joint and collapsed over the link."""
 
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from bqsim_jax.model import dense
 from bqsim_jax.model.constants import NUGGET
 from bqsim_jax.model.link import kernel
 from bqsim_jax.model.posterior import Posterior
-from bqsim_jax.model.priors import InverseGamma
 from bqsim_jax.model.spec import Model, build, resolve
 
 POSITIVE = ("gamma", "sigma", "lam", "local", "e")
@@ -105,10 +104,10 @@ def log_density(
     loss, (n, q) = posterior.loss, posterior.z.shape
     at = _read(params, {"eta": (n,), "theta": (q,)} if q else {"eta": (n,)}, posterior)
     index, theta = posterior.x @ at["beta"], at.get("theta", jnp.zeros(0))
-    law = cast(InverseGamma, posterior.sigma_given(loss.weight @ loss.value(at["eta"] + posterior.z @ theta)))
+    law = posterior.sigma_given(loss.weight @ loss.value(at["eta"] + posterior.z @ theta))
     mean = dense.mean_features(index, posterior.index)
     of_eta = dense.log_normal(at["eta"], dense.cholesky(kernel(index, index), at["gamma"], mean, jnp.full(n, NUGGET)))
-    of_theta = -0.5 * theta @ theta / dense.linear_sd(posterior) ** 2
+    of_theta = -0.5 * theta @ theta / posterior.linear.sd**2
     return _with_prior(law.log_density(at["sigma"]) + of_eta + of_theta, at, posterior)
 
 
@@ -133,5 +132,5 @@ def collapsed_log_density(
     index, features = posterior.x @ at["beta"], dense.features(posterior, at["beta"], posterior.z)
     shift, noise = dense.error_moments(at["e"], at["sigma"] / loss.weight, loss.tau)
     of_y = dense.log_normal(loss.y - shift, dense.cholesky(kernel(index, index), at["gamma"], features, noise))
-    of_e = cast(InverseGamma, posterior.sigma_given(loss.weight @ at["e"])).log_density(at["sigma"])
+    of_e = posterior.sigma_given(loss.weight @ at["e"]).log_density(at["sigma"])
     return _with_prior(of_y + of_e + jnp.log(loss.weight).sum(), at, posterior)

@@ -103,20 +103,20 @@ class Coordinates:
 
     def __init__(self, posterior: Posterior, towards: np.ndarray) -> None:
         self.near = near = laplace(posterior, towards)
-        stiffnesses, variances = direction.stiffness(posterior, near.likelihood), near.covariance.diagonal()
+        stiffness, variances = direction.stiffness(posterior, near.likelihood), near.covariance.diagonal()
         ridge = direction.ridge(posterior, near.mean, variances)
-        self.quadratic = direction.penalised(posterior, near.likelihood, near.mean, ridge, stiffnesses)
-        self.posterior = direction.with_stiffnesses(posterior, stiffnesses)
+        self.quadratic = direction.penalised(posterior, near.likelihood, near.mean, ridge, stiffness)
+        self.posterior = posterior.with_index(stiffness=stiffness)
         self.scales = direction.typical_scales(posterior, near.mean, variances)
         sizes = {group: posterior.blocks[group].size for group in ("latent", "hyper", "scales")}
-        self.blocks = Blocks(sizes | {"sigma": int(posterior.sigma_prior is not None)})
+        self.blocks = Blocks(sizes | {"sigma": None})
 
     def parameters(self, position: Array) -> tuple[Named, Array]:
         """The posterior's parameters, and the log Jacobian up to a constant."""
         at, near = self.blocks.split(position), self.near
         hyper = near.hyper_mean + np.linalg.cholesky(near.hyper_covariance) @ at["hyper"]
         whitening = whiten(self.posterior, self.quadratic, hyper, differentiable_inverse_cholesky)
-        sigma = near.sigma * jnp.exp(at["sigma"].sum() / len(self.posterior.table) ** 0.5)
+        sigma = near.sigma * jnp.exp(at["sigma"] / len(self.posterior.table) ** 0.5)
         latent = (whitening.centre + at["latent"]) @ whitening.to_latent
         found = {"latent": latent, "hyper": hyper, "scales": self.scales * jnp.exp(at["scales"]), "sigma": sigma}
         return found, whitening.log_volume
@@ -130,7 +130,7 @@ class Coordinates:
 
         def index(position: Array) -> Array:
             latent = self.parameters(position)[0]["latent"]
-            return in_units(self.posterior.direction(latent, "latent"), x_sd)
+            return in_units(self.posterior.direction(latent), x_sd)
 
         size = self.blocks.size
         return Target(_in_float64(log_density, size), np.zeros(size), _in_float64(index, size))

@@ -10,7 +10,6 @@ from functools import cache
 import numpy as np
 
 from bqsim_jax.numerics.arrays import Array, blend, fresh, namespace
-from bqsim_jax.numerics.control import select, traced_once
 
 # The table spans half-widths from here, where the link is a straight line to 10 digits, ...
 SMALLEST_WIDTH = 1e-5
@@ -150,36 +149,20 @@ def log_widths(size: int) -> np.ndarray:
     return top + SPACING * np.arange(-int((top - np.log(SMALLEST_WIDTH)) / SPACING), 3)
 
 
-def _smooth_factors(widths: np.ndarray, size: int) -> Iterator[np.ndarray]:
+def _factors(widths: np.ndarray, size: int) -> Iterator[np.ndarray]:
     for coefficients, _ in _waves(widths, size):
         # QR gives the Cholesky factor without squaring its condition number.
         upper = np.asarray(np.linalg.qr(coefficients, mode="r"))
         yield upper.mT * np.where(np.diagonal(upper, axis1=1, axis2=2) < 0, -1.0, 1.0)[:, None, :]
 
 
-def _rough_factors(widths: np.ndarray, size: int) -> Iterator[np.ndarray]:
-    (nodes, matrix), widths = projection(size), widths[:, None, None]
-    near, far = (matern_fall(widths * (nodes[size:, None] + sign * nodes[size:])) for sign in (-1, 1))
-    for parity, fall in enumerate((near + far, near - far)):
-        half = matrix[parity::2, size:]
-        covariance = 1e-14 * widths * np.eye(size // 2) - 2 * half @ fall @ half.T  # the first part outweighs rounding
-        covariance[:, 0, 0] += 1 - parity
-        yield np.linalg.cholesky(covariance)
-
-
-def matern_fall(distance: Array) -> Array:
-    """One less the Matérn 3/2 correlation that has the curvature of exp(-distance^2) at 0."""
-    xp, scaled = namespace(distance), 2**0.5 * abs(distance)
-    return -xp.expm1(-scaled) - scaled * xp.exp(-scaled)
-
-
 @cache
-def table(size: int, rough: bool) -> np.ndarray:
+def table(size: int) -> np.ndarray:
     """At each half-width, the Cholesky factor of the coefficients' prior covariance, for gamma = 1 and an even size."""
     widths = np.exp(log_widths(size))
     factor = np.zeros((len(widths), size, size))
     for cells in np.array_split(np.arange(len(widths)), 1 + size**2 // 150):  # a few at a time, to stay in cache
-        for parity, part in enumerate((_rough_factors if rough else _smooth_factors)(widths[cells], size)):
+        for parity, part in enumerate(_factors(widths[cells], size)):
             factor[cells, parity::2, parity::2] = part
     factor.flags.writeable = False  # a batch then keeps one copy of it on its device
     return factor
@@ -206,26 +189,18 @@ def tabulated(log_width: Array, size: int) -> Array:
     return (place >= 1) & (place <= last)
 
 
-def prior_factor(log_width: Array, factors: Array, sd: Array = 1.0, first: Array = 0) -> Array:
-    """Interpolate a `table` that begins at `first` in `factors`, for a GP of this sd. It clips the half-width."""
+def prior_factor(log_width: Array, factors: Array, sd: Array = 1.0) -> Array:
+    """Interpolate a `table`, for a GP of this sd. It clips the half-width."""
     place, last = _cell(log_width, factors.shape[-1])
     xp = namespace(place, sd)
     place = xp.fmin(xp.fmax(place, 1), last)
     cell = place.astype(np.int32)
     t = (place - cell)[..., None]
     weights = xp.asarray(sd)[..., None] * (CUBIC[0] + t * (CUBIC[1] + t * (CUBIC[2] + t * CUBIC[3])))
-    return blend(factors, first + cell - 1, weights)
+    return blend(factors, cell - 1, weights)
 
 
-@traced_once
-def of_either_kernel(log_width: Array, sd: Array, rough: Array, *, size: int) -> Array:
-    """`prior_factor`, where the choice of the kernel is traced."""
-    both = np.concatenate([table(size, False), table(size, True)])
-    return prior_factor(log_width, both, sd, rough.astype(np.int32) * (len(both) // 2))
-
-
-def kernel_error(width: Array, size: int, rough: Array = False) -> Array:
+def kernel_error(width: Array, size: int) -> Array:
     """Bound on the error of the kernel, relative to gamma, at these half-widths."""
     xp = namespace(width)
-    of_matern = 2**3.5 / (3 * np.pi) * (width / size) ** 3  # the spectrum's mass beyond the last term, at the middle
-    return select(rough, of_matern, xp.exp(xp.interp(xp.log(width), *map(fresh, error_curve(size)), right=0.0)))
+    return xp.exp(xp.interp(xp.log(width), *map(fresh, error_curve(size)), right=0.0))

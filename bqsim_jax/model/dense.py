@@ -6,7 +6,6 @@ and Z standard normal.
 """
 
 from math import pi, sqrt
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,6 @@ from jax.scipy.linalg import solve_triangular
 
 from bqsim_jax.model.index import Index
 from bqsim_jax.model.posterior import Posterior
-from bqsim_jax.model.terms import Linear
 
 # Noise on a grid this fine, smoothed over this distance, has the GP's covariance to 1e-16.
 GRID_STEP = 0.25
@@ -30,27 +28,22 @@ def index_sd(index: Array) -> Array:
 
 
 def mean_features(index: Array, term: Index) -> Array:
-    """The columns of the link's mean, each times its prior sd. The paper's model has none."""
-    columns = [sd * (index / index_sd(index)) ** power for power, sd in enumerate(term.mean_sds) if sd]
-    return jnp.stack(columns, axis=1) if columns else jnp.zeros((index.size, 0), index.dtype)
-
-
-def linear_sd(posterior: Posterior) -> float:
-    """The prior sd of the linear terms, which are all that the dense algebra takes beside the index."""
-    _, linear = posterior.terms
-    return cast(Linear, linear).sd
+    """The column of the link's linear mean times its prior sd, or no column."""
+    if not term.slope_sd:
+        return jnp.zeros((index.size, 0), index.dtype)
+    return term.slope_sd * (index / index_sd(index))[:, None]
 
 
 def features(posterior: Posterior, beta: Array, z: Array) -> Array:
     """The columns z, each times its prior sd, and then those of the link's mean."""
-    return jnp.hstack([linear_sd(posterior) * z, mean_features(posterior.x @ beta, posterior.index)])
+    return jnp.hstack([posterior.linear.sd * z, mean_features(posterior.x @ beta, posterior.index)])
 
 
 def log_beta_prior(posterior: Posterior, beta: Array, scale: Array, local: Array) -> Array:
     """Log prior of beta = scale * xi given the local variances, where scale is sigma / lam. Up to a constant."""
     term = posterior.index
     of_xi = term.prior.log_density(beta / scale, local, term.gram)
-    return of_xi - beta.size * jnp.log(scale) + term.log_roughness_prior(index_sd(posterior.x @ beta))
+    return of_xi - beta.size * jnp.log(scale)
 
 
 def mixture_constants(tau: Array) -> tuple[Array, Array]:

@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bqsim_jax.data.outliers import winsorised
 from bqsim_jax.data.scaling import TRANSFORMS
 from bqsim_jax.errors import InputError
-from bqsim_jax.model.constants import LEVEL_SD
 from bqsim_jax.model.index import Index
 from bqsim_jax.model.losses import CheckLoss
 from bqsim_jax.model.posterior import Posterior
@@ -142,27 +140,23 @@ def in_words(description: dict[str, Any]) -> tuple[str, str]:
     return f"Paper model, {prior}", "This is the paper's model, whose intervals are too narrow away from the median."
 
 
-def build(
-    model: Model, table: Array, predictors: int, y: Array, weights: Array, tau: Array, unused: int = 0
-) -> Posterior:
+def build(model: Model, table: Array, predictors: int, y: Array, weights: Array, tau: Array) -> Posterior:
     """The paper's terms and priors with the asymmetric Laplace likelihood. The link has no basis yet.
 
-    The table's first `predictors` columns enter the index, and the rest are linear terms, but for the last `unused`.
-    Rows of weight 0 are padding, and are all 0. Under the default model it serves only to read files up to format 3.
+    The table's first `predictors` columns enter the index, and the rest are linear terms.
+    Rows of weight 0 are padding, and are all 0.
     """
     weights = np.ones(len(y)) if weights is None else weights
     x, counted = table[:, :predictors], weights > 0
-    x = winsorised(x, counted) * counted[:, None] if model.calibrated else x
     index = Index(
         inputs=range(predictors),
         prior=prior_of(model),
         gamma_prior=InverseGamma(model.a_gamma, model.b_gamma),
-        roughness=model.roughness if model.calibrated else np.inf,
-        mean_sds=(LEVEL_SD * model.calibrated, float(model.linear_sd * model.linear_mean)),
+        slope_sd=float(model.linear_sd * model.linear_mean),
         gram=x.T @ x / (counted.sum() - 1),
         basis=None,  # type: ignore[arg-type]
         stiffness=float(predictors),
     )
-    linear = Linear(range(predictors, table.shape[1] - unused), model.linear_sd)
+    linear = Linear(range(predictors, table.shape[1]), model.linear_sd)
     loss = CheckLoss(y, weights, tau)
-    return Posterior((index, linear), table, loss, InverseGamma(model.a_sigma, model.b_sigma))
+    return Posterior(index, linear, table, loss, InverseGamma(model.a_sigma, model.b_sigma))

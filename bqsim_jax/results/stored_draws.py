@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bqsim_jax.fitting.draws import Draws
+from bqsim_jax.fitting.draws import Draws, index_tag
 from bqsim_jax.fitting.ladder_draws import LadderDraws
-from bqsim_jax.fitting.series_draws import SeriesDraws
+from bqsim_jax.fitting.series_draws import RetiredDraws, SeriesDraws
 from bqsim_jax.model.basis import Basis, Warp
-from bqsim_jax.model.index import Gaps
-from bqsim_jax.model.losses import CheckLoss, CompositeLoss, SmoothedCheckLoss
+from bqsim_jax.model.constants import LEVEL_SD
+from bqsim_jax.model.losses import CheckLoss, SmoothedCheckLoss
 from bqsim_jax.model.posterior import Posterior
-from bqsim_jax.model.priors import InverseGamma
-from bqsim_jax.model.smooths import Smooths
+from bqsim_jax.model.retired import CompositeLoss, RetiredIndex, Smooths
 from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.results import stored_gaussian
 
@@ -33,17 +32,16 @@ def flatten(draws: Draws) -> tuple[dict[str, Named], dict[str, Any]]:
     posterior = draws.posterior
     kind = next((name for name, known in LOSSES.items() if known is type(posterior.loss)), None)
     loss = {field.name: getattr(posterior.loss, field.name) for field in fields(posterior.loss)} if kind else {}
-    smooths = {name: getattr(posterior.smooths, name) for name in SMOOTHS} if posterior.smooths else {}
-    smooths = {name: part for name, part in smooths.items() if part is not None}
-    basis, *others = (
-        term.basis and {name: getattr(term.basis, name) for name in BASIS} for _, term in posterior.indices
-    )
-    own = {"loss": kind, "sigma_sampled": posterior.sigma_prior is not None, "basis": basis, "other_bases": others}
-    if posterior.sigma_prior is None:  # calibration may have changed it
-        own["index_prior"] = {name: getattr(posterior.index, name) for name in ("roughness", "gamma_prior", "gaps")}
-    return {"values": draws.values, "stats": draws.stats, "loss": loss, "smooths": smooths}, draws.info | {
-        "posterior": own
-    }
+    parts = {"values": draws.values, "stats": draws.stats, "loss": loss}
+    own: dict[str, Any] = {"loss": kind, "sigma_sampled": draws.samples_sigma, "basis": _saved(posterior.index.basis)}
+    if isinstance(draws, RetiredDraws):
+        own["other_bases"] = [_saved(term.basis) for term in draws.further]
+        parts["smooths"] = {name: part for name in SMOOTHS if (part := getattr(draws.smooths, name, None)) is not None}
+    return parts, draws.info | {"posterior": own}
+
+
+def _saved(basis: Basis | None) -> dict[str, Any] | None:
+    return None if basis is None else {name: getattr(basis, name) for name in BASIS}
 
 
 def _basis(saved: dict[str, Any]) -> Basis:
@@ -61,18 +59,25 @@ def restore(build: Callable[[], Posterior], arrays: dict[str, Named], info: dict
         return LadderDraws(arrays["values"], arrays["stats"], info, gaussian)
     own, of_model = info.pop("posterior"), build()
     loss = own["loss"] and LOSSES[own["loss"]](**arrays["loss"])
-    sigma_prior = of_model.sigma_prior if own["sigma_sampled"] else None
-    if prior := own.get("index_prior"):
-        gaps = prior["gaps"] and Gaps(*np.array(prior["gaps"], float))
-        of_model = of_model.with_index(
-            roughness=prior["roughness"], gamma_prior=InverseGamma(*prior["gamma_prior"]), gaps=gaps
-        )
-    terms = of_model.with_index(basis=own["basis"] and _basis(own["basis"])).terms
-    for number, basis in enumerate(own.get("other_bases", ()), start=1):
-        terms += (replace(of_model.index.further(number), basis=_basis(basis)),)
-    if smooths := arrays["smooths"]:
-        terms += (Smooths(range(of_model.table.shape[1]), **smooths, size=len(smooths["loadings"])),)
-    return SeriesDraws(arrays["values"], arrays["stats"], info, Posterior(terms, None, loss, sigma_prior))
+    posterior = replace(of_model.with_index(basis=own["basis"] and _basis(own["basis"])), table=None, loss=loss)
+    draws = SeriesDraws(arrays["values"], arrays["stats"], info, posterior)
+    if own["sigma_sampled"]:
+        return draws
+    return _retired(draws, own.get("other_bases", []), arrays["smooths"], of_model.table.shape[1])
+
+
+def _retired(draws: SeriesDraws, other_bases: list[dict[str, Any]], smooths: Named, columns: int) -> RetiredDraws:
+    """With what the default model had beyond the paper's, up to format 3."""
+    index, linear = draws.posterior.index, draws.posterior.linear
+    leading = RetiredIndex(**vars(index), level_sd=LEVEL_SD)
+    further = tuple(
+        replace(leading, tag=index_tag(number), level_sd=0.0, slope_sd=0.0, basis=_basis(basis))
+        for number, basis in enumerate(other_bases, start=1)
+    )
+    linear = replace(linear, inputs=linear.inputs[: draws.values["theta"].shape[-1]])  # the rest have only curves
+    posterior = replace(draws.posterior, index=leading, linear=linear)
+    curves = Smooths(range(columns), **smooths) if smooths else None
+    return RetiredDraws(draws.values, draws.stats, draws.info, posterior, further, curves)
 
 
 def upgrade_format_1(arrays: dict[str, Named], info: dict[str, Any], settings: dict[str, Any]) -> None:

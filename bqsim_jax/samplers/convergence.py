@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bqsim_jax.model import chebyshev
 from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.runtime.machine import thread_count
@@ -108,8 +109,9 @@ def of_estimates(estimates: np.ndarray, others: list[np.ndarray], index_size: in
 
 
 def judge(posterior: Posterior, values: Named, brief: bool = False) -> Verdict:
-    """Diagnose what each term asks to have watched, and sigma. The index comes first."""
-    asked = [term.watched(values) for term in posterior.terms]
-    estimates, hyperparameters = ([part for of_term in asked for part in of_term[kind]] for kind in (0, 1))
-    others = [*([] if brief else hyperparameters), values["sigma"]]
+    """Diagnose the unit index, the link at the middle of its interval, the linear terms, and what lies behind them."""
+    index = values["beta"] / np.linalg.norm(values["beta"], axis=-1, keepdims=True)
+    middle = values["link"] @ chebyshev.basis(np.zeros(()), values["link"].shape[-1])
+    estimates = [index, middle, values["theta"]]
+    others = [values[name] for name in (("sigma",) if brief else ("norm", "gamma", "lam", "sigma"))]
     return of_estimates(np.dstack(estimates), others, len(posterior.index.inputs), brief)

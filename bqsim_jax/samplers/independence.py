@@ -95,7 +95,7 @@ def _heavy_tailed(log_ratios: np.ndarray) -> bool:
 def run(fit: Approximation, settings: Settings, rngs: list[np.random.Generator]) -> Job[Output | None]:
     """A chain for each random stream; or None, as soon as the proposals prove too poor."""
     posterior, fitted = fit.posterior, improve(fit.posterior, fit.gaussians[0])
-    fitted = fitted._replace(grids=hyper.grids(posterior, fitted.penalised, fitted.gaussian, FINENESS))
+    fitted = fitted._replace(grid=hyper.grid(posterior, fitted.penalised, fitted.gaussian, FINENESS))
     fit, count = Approximation(posterior, [fitted.gaussian]), settings.kept_draws(len(posterior.table))
     more = partial(_proposals, posterior, fitted, pack(posterior, settings.dtype), rngs)
     warmup, thin = max(WARMUP, settings.warmup or 0), 1

@@ -69,7 +69,7 @@ class DenseChains:
         self.posterior, self.rngs, self.sweeps = fit.posterior.with_index(basis=None), rngs, 0
         self.program = Program(block, (collapsed,))
         self.length = int(np.clip(BLOCK_WORK // len(self.posterior.table) ** 3, 1, LONGEST_BLOCK))
-        norms = [np.exp(fit.posterior.named(hyper=each.hyper_mean)[0]["log_norm"]) for each in fit.gaussians]
+        norms = [np.exp(fit.posterior.named(hyper=each.hyper_mean)["log_norm"]) for each in fit.gaussians]
         self.states: list[Any] = [
             norms[k % len(norms)] * v for k, v in enumerate(starting_directions(fit, rngs, starts))
         ]

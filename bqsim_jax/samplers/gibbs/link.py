@@ -14,9 +14,8 @@ from jax.scipy.linalg import cho_solve
 from bqsim_jax.model import dense
 from bqsim_jax.model.constants import NUGGET
 from bqsim_jax.model.link import kernel
-from bqsim_jax.model.losses import SmoothedCheckLoss
 from bqsim_jax.model.posterior import Posterior
-from bqsim_jax.samplers.gibbs.state import DenseInfo, DenseState, decide, fitted
+from bqsim_jax.samplers.gibbs.state import DenseInfo, DenseState, decide
 from bqsim_jax.samplers.metropolis import choose
 
 
@@ -100,48 +99,26 @@ def draw_eta(key: Array, now: Factored, seen: Observation, posterior: Posterior,
     potential = cho_solve((now.factor, True), seen.values - signal - error)
     # Moving the error, whose covariance is diagonal, is cheaper than moving the signal. They add up to the values.
     signal = seen.values - (error + seen.noise * potential)
-    theta = dense.linear_sd(posterior) * (white[:q] + potential @ features[:, :q])
+    theta = posterior.linear.sd * (white[:q] + potential @ features[:, :q])
     return state._replace(eta=signal - seen.z @ theta, theta=theta)
 
 
 def _walks(
-    key: Array, state: DenseState, steps: Array, seen: Observation, posterior: Posterior, reversible: bool
+    key: Array, state: DenseState, steps: Array, seen: Observation, posterior: Posterior
 ) -> tuple[Factored, Array]:
-    """Walk beta, then gamma. Taken in a random order, the pair is reversible."""
-    beta_key, gamma_key, order_key = jax.random.split(key, 3)
-
-    def beta_first(now: Factored) -> tuple[Factored, Array]:
-        now, beta_rate = walk_beta(beta_key, now, steps[0], seen, posterior)
-        now, gamma_rate = walk_gamma(gamma_key, now, steps[1], seen, posterior)
-        return now, jnp.stack([beta_rate, gamma_rate])
-
-    def gamma_first(now: Factored) -> tuple[Factored, Array]:
-        now, gamma_rate = walk_gamma(gamma_key, now, steps[1], seen, posterior)
-        now, beta_rate = walk_beta(beta_key, now, steps[0], seen, posterior)
-        return now, jnp.stack([beta_rate, gamma_rate])
-
+    """Walk beta, then gamma."""
+    beta_key, gamma_key = jax.random.split(key)
     now = factorise(state, seen, posterior)
-    return (
-        jax.lax.cond(jax.random.bernoulli(order_key), beta_first, gamma_first, now) if reversible else beta_first(now)
-    )
+    now, beta_rate = walk_beta(beta_key, now, steps[0], seen, posterior)
+    now, gamma_rate = walk_gamma(gamma_key, now, steps[1], seen, posterior)
+    return now, jnp.stack([beta_rate, gamma_rate])
 
 
-def _settle(key: Array, new: DenseState, old: DenseState, posterior: Posterior) -> tuple[DenseState, Array]:
-    """Keep or drop the outcome of a move that is reversible under the kinked loss.
-
-    The mixture over e gives the kinked loss. A second Metropolis stage on the difference makes the move exact for
-    a smoothed one. Under any loss, the old link stays if the factorisation failed.
-    """
-    loss = posterior.loss
-    if not isinstance(loss, SmoothedCheckLoss):
-        # A failure rejects both walks, so only eta and theta can differ.
-        sound = jnp.all(jnp.isfinite(new.eta))
-        eta, theta = choose(sound, (new.eta, new.theta), (old.eta, old.theta))
-        return new._replace(eta=eta, theta=theta), sound.astype(eta.dtype)
-
-    excess = loss.rounding(fitted(new, posterior)) - loss.rounding(fitted(old, posterior))
-    accept, probability = decide(key, -loss.weight @ excess / old.sigma)
-    return choose(accept, new, old), probability
+def _if_sound(new: DenseState, old: DenseState) -> tuple[DenseState, Array]:
+    """The old link stays if the factorisation failed. That rejects both walks, so only eta and theta can differ."""
+    sound = jnp.all(jnp.isfinite(new.eta))
+    eta, theta = choose(sound, (new.eta, new.theta), (old.eta, old.theta))
+    return new._replace(eta=eta, theta=theta), sound.astype(eta.dtype)
 
 
 def move_collapsed(key: Array, state: DenseState, steps: Array, posterior: Posterior) -> tuple[DenseState, DenseInfo]:
@@ -149,21 +126,19 @@ def move_collapsed(key: Array, state: DenseState, steps: Array, posterior: Poste
 
     It takes three factorisations: one because E is new, and one for each proposal. The draw reuses the accepted one.
     """
-    walk_key, eta_key, settle_key = jax.random.split(key, 3)
+    walk_key, eta_key = jax.random.split(key)
     seen = observe_response(state, posterior)
-    now, rates = _walks(
-        walk_key, state, steps, seen, posterior, reversible=isinstance(posterior.loss, SmoothedCheckLoss)
-    )
-    state, kept = _settle(settle_key, draw_eta(eta_key, now, seen, posterior), state, posterior)
+    now, rates = _walks(walk_key, state, steps, seen, posterior)
+    state, kept = _if_sound(draw_eta(eta_key, now, seen, posterior), state)
     return state, DenseInfo(rates, kept)
 
 
 def move_uncollapsed(key: Array, state: DenseState, steps: Array, posterior: Posterior) -> tuple[DenseState, DenseInfo]:
     """Leave the same conditional invariant, but for the nugget in C_n, with the walks conditioned on eta."""
-    walk_key, eta_key, settle_key = jax.random.split(key, 3)
+    walk_key, eta_key = jax.random.split(key)
     link = Observation(state.eta, posterior.z[:, :0], jnp.full_like(state.eta, NUGGET))
-    now, rates = _walks(walk_key, state, steps, link, posterior, reversible=False)
+    now, rates = _walks(walk_key, state, steps, link, posterior)
     seen = observe_response(state, posterior)
     now = factorise(now.state, seen._replace(noise=seen.noise + NUGGET), posterior)
-    state, kept = _settle(settle_key, draw_eta(eta_key, now, seen, posterior, NUGGET), now.state, posterior)
+    state, kept = _if_sound(draw_eta(eta_key, now, seen, posterior, NUGGET), now.state)
     return state, DenseInfo(rates, kept)

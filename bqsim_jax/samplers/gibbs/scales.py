@@ -28,8 +28,6 @@ def _walk_log(key: Array, value: Array, log_target: Callable[[Array], Array], sh
 
 def draw_sigma(key: Array, state: DenseState, posterior: Posterior) -> DenseState:
     """Leave sigma | eta, theta, e, beta, lam, y invariant. Under the lasso it is inverse gamma, and drawn exactly."""
-    if posterior.sigma_prior is None:
-        return state
     loss, (n, p), (k1, k2) = posterior.loss, posterior.x.shape, mixture_constants(posterior.loss.tau)
     misfit = (loss.y - fitted(state, posterior) - k1 * state.e) ** 2 / (2 * k2 * state.e)
     law = posterior.sigma_prior.updated(1.5 * n, loss.weight @ (misfit + state.e))

@@ -57,7 +57,7 @@ def whole_link(posterior: Posterior, key: Array, beta: Array, gamma: Array, eta:
 
     xp, index, sd = namespace(beta), posterior.x @ beta, gamma**0.5
     reach, (nodes, project) = abs(index).max() + REACH, chebyshev.projection(FIXED_TERMS)
-    trend = posterior.index.mean_sds[1] / (index.std(ddof=1) * sd)
+    trend = posterior.index.slope_sd / (index.std(ddof=1) * sd)
     features = xp.vstack([_bumps(index, FIXED_WIDEST), trend * index])
     normal = jax.random.normal(key, (sum(features.shape),), eta.dtype)
     heights = _heights(features, eta / sd, nugget / gamma + JITTER, normal)
@@ -83,16 +83,16 @@ def draw_series(
     points, scaled_eta = np.hstack([index, centre + half_width * nodes]), eta.reshape(-1, n) / sd
     width, too_rough = np.minimum(half_width, WIDEST), half_width[:, 0] > WIDEST
     noise = nugget / sd[:, 0] ** 2 + np.where(too_rough, 1, JITTER)
-    level_sd, slope_sd = posterior.index.mean_sds
+    slope_sd = posterior.index.slope_sd
     at_nodes = np.empty((len(sd), len(nodes)))
     step = max(1, BLOCK_CELLS // (points.shape[1] * len(_grid(width.max()))))
     for first in range(0, len(sd), step):
         part = slice(first, first + step)
         t = (points[part] - centre[part]) * width[part] / half_width[part]
         columns = _bumps(t, width[part].max())
-        if level_sd or slope_sd:
-            mean = np.stack([np.full_like(t, level_sd), slope_sd * points[part] / norm[part]], axis=1)
-            columns = np.concatenate([columns, mean / sd[part, None]], axis=1)
+        if slope_sd:
+            trend = slope_sd * points[part] / norm[part] / sd[part]
+            columns = np.concatenate([columns, trend[:, None]], axis=1)
         normal = rng.standard_normal((len(t), n + columns.shape[1]))
         heights = _heights(columns[..., :n], scaled_eta[part], noise[part], normal)
         at_nodes[part] = (heights[:, None] @ columns[..., n:])[:, 0]

@@ -27,7 +27,7 @@ class DenseInfo(NamedTuple):
     """Acceptance probabilities of one sweep."""
 
     walks: Array  # (2,) of the walks on beta and on log gamma
-    link: Array  # () of the new link; 1 unless the loss is smoothed
+    link: Array  # () of the new link: 1, or 0 if the factorisation failed
 
 
 def fitted(state: DenseState, posterior: Posterior) -> Array:

@@ -74,9 +74,7 @@ def run(posterior: Posterior, padded: Posterior, settings: Settings, rng: np.ran
         if problems & OF_RESOLUTION:
             return None
         chains = {name: plan.as_chains(column) for name, column in columns.items()}
-        stats = {name: chains[name] for name in STATS} | {
-            "kernel_error": verdict.kernel_error(mixture, SMALL, chains["node"])
-        }
+        stats = {name: chains[name] for name in STATS} | {"kernel_error": verdict.kernel_error(SMALL, chains["node"])}
         values = {name: chains[name] for name in (*SCALARS, "beta", "link", "theta")}
         values, stats["mode"] = align(values, posterior.index.gram, chains["mode"])
         standard = convergence.judge(posterior, values)

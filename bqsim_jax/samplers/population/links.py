@@ -31,6 +31,6 @@ def curves(key: Array, mixture: Mixture, resolution: Resolution, values: Named) 
         beta=values["beta"] * (norm / values["norm"])[..., None],
         series=_series(key, mixture, resolution, values),
         reach=half_width + REACH,
-        slope=term.mean_sds[1] * values["mean"].sum(axis=-1) / norm,
+        slope=term.slope_sd * values["mean"].sum(axis=-1) / norm,
         theta=values["theta"],
     )

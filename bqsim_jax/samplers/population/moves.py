@@ -114,7 +114,7 @@ def trajectory(step: Array, steps: Array | int, target: Target, walker: Walker, 
 def draw_local(target: Target, walker: Walker, noise: Noise) -> Proposal:
     """The prior's own move of its local variances. It leaves their conditional invariant, so it is always accepted."""
     posterior, draw = target.posterior, target.parameters.split(walker.draw)
-    at = posterior.named(scales=draw["scales"])[0]
+    at = posterior.named(scales=draw["scales"])
     xi = at["xi_scale"] * posterior.direction(draw["coefficients"])
     local = posterior.index.prior.update_local(noise.key, xi, at["local"])
     position = walker.position.at[target.coordinates["ratios"]].set(jnp.log(local) - 2 * jnp.log(abs(xi)))

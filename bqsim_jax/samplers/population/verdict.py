@@ -48,9 +48,9 @@ def have_mixed(estimates: Mixing, hyperparameters: Mixing) -> Array:
     return (precise & (estimates.rhat <= LARGEST_NESTED_RHAT)).all() & moving.all()
 
 
-def kernel_error(mixture: Mixture, resolution: Resolution, node: Array) -> Array:
+def kernel_error(resolution: Resolution, node: Array) -> Array:
     """The bound on the kernel's error at each draw."""
-    errors = chebyshev.kernel_error(resolution.half_widths, resolution.terms, mixture.posterior.index.basis.rough)
+    errors = chebyshev.kernel_error(resolution.half_widths, resolution.terms)
     return namespace(node).asarray(errors)[node]
 
 
@@ -67,11 +67,10 @@ def shortfalls(mixture: Mixture, resolution: Resolution, values: Named) -> Array
     xp, posterior, node = namespace(values["node"]), mixture.posterior, values["node"]
     directions = values["beta"] / values["norm"][..., None]
     fitted_sd = mixture.components.fitted_sd[node, values["mode"]]
-    basis = posterior.index.basis
-    allowed = allowed_kernel_error(basis, fitted_sd**2 / values["gamma"], fitted_sd**2 / values["gamma"])
-    too_rough = (kernel_error(mixture, resolution, node) / allowed).mean() > 1
+    allowed = allowed_kernel_error(fitted_sd**2 / values["gamma"])
+    too_rough = (kernel_error(resolution, node) / allowed).mean() > 1
     cut_off = (node == resolution.norms - 1).mean() > TOP_NODE_SHARE
-    places = basis.place(directions[:, -1].astype(np.float32) @ posterior.features[0].astype(np.float32))
+    places = directions[:, -1].astype(np.float32) @ posterior.features[0].astype(np.float32)
     is_present = {
         Problem.ROUGH_LINK: too_rough | cut_off,
         Problem.SHORT_INTERVAL: xp.maximum(abs(places) - 1, 0).mean() > OUTSIDE_TOLERANCE,

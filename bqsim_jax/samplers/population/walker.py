@@ -1,6 +1,6 @@
 """One chain of the population, called a walker, in coordinates that the mixture makes nearly standard."""
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,6 @@ class Target(NamedTuple):
     log_proposal: Array  # the chance with which a jump proposes each label
     rows: Posterior  # in the precision in which a density passes over the rows
     single: Posterior  # in single precision, which is enough for a force
-    typical_losses: Array | None = None  # of each row, where sigma is fixed
 
     @property
     def posterior(self) -> Posterior:
@@ -52,8 +51,8 @@ class Target(NamedTuple):
 
     @property
     def parameters(self) -> Blocks:
-        """The parts of a draw, which `model.terms` and `model.index` explain, and its `Frame.offset`."""
-        blocks, means = self.posterior.blocks, self.posterior.index.sizes()["latent"]["mean"]
+        """The parts of a draw, which `model.posterior` and `model.index` explain, and its `Frame.offset`."""
+        blocks, means = self.posterior.blocks, self.posterior.index.mean_size
         sizes = {group: blocks[group].size for group in ("coefficients", "hyper", "scales")}
         return Blocks(sizes | {"mean": means, "offset": blocks["latent"].size, "sigma": None})
 
@@ -104,19 +103,11 @@ def in_precision(posterior: Posterior, dtype: Any) -> Posterior:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), posterior)
 
 
-def _losses(rows: Posterior, coefficients: Array) -> Array:
-    return rows.loss.value(rows.quantile(coefficients.astype(rows.table.dtype)))
-
-
 def make_target(mixture: Mixture, dtype: Any) -> Target:
     """`dtype` is that of the work that grows with rows times walkers."""
     mixture = jax.tree.map(jnp.asarray, mixture)
     rows, single = (in_precision(mixture.posterior, each) for each in (dtype, jnp.float32))
-    if rows.sigma_prior is not None:
-        return Target(mixture, mixture.log_proposal, rows, single)
-    heaviest = mixture.components.centre.reshape(mixture.log_weights.size, -1)[mixture.log_weights.argmax()]
-    typical_losses = _losses(rows, heaviest[: rows.blocks["coefficients"].size])
-    return Target(mixture, mixture.log_proposal, rows, single, typical_losses)
+    return Target(mixture, mixture.log_proposal, rows, single)
 
 
 def frame_of(target: Target, label: Array, position: Array) -> Frame:
@@ -131,7 +122,7 @@ def frame_of(target: Target, label: Array, position: Array) -> Frame:
 def place(target: Target, frame: Frame, z: Array) -> tuple[Array, Array]:
     """The coefficients; and `latent`, with 0 for the link's white noise."""
     blocks = target.posterior.blocks
-    white = blocks["latent"][0, "white"]
+    white = blocks["latent"]["white"]
     both = frame.component.centre + frame.offset(z) @ frame.component.axes
     coefficients, before, after = jnp.split(both, blocks["coefficients"].size + np.array([0, white.start]))
     return coefficients, jnp.concatenate([before, jnp.zeros(white.stop - white.start), after])
@@ -141,7 +132,7 @@ def scales_at(target: Target, frame: Frame, position: Array, latent: Array) -> A
     """xi_scale, and any local variances."""
     if not target.posterior.index.prior.has_local:
         return frame.xi_scale[None]
-    xi = frame.xi_scale * target.posterior.direction(latent, "latent")
+    xi = frame.xi_scale * target.posterior.direction(latent)
     return jnp.concatenate([frame.xi_scale[None], jnp.exp(position[target.coordinates["ratios"]]) * xi**2])
 
 
@@ -154,7 +145,7 @@ def log_prior(target: Target, frame: Frame, position: Array, z: Array, latent: A
         return value
     node, mode = divmod(frame.label, target.modes)
     rivals = jax.tree.map(lambda stack: stack[node], target.mixture.components)
-    responsibilities = log_responsibilities(rivals, posterior.direction(latent, "latent"), posterior.index.gram)
+    responsibilities = log_responsibilities(rivals, posterior.direction(latent), posterior.index.gram)
     return value + jnp.where(np.arange(target.modes) == mode, responsibilities, 0).sum()
 
 
@@ -164,10 +155,8 @@ def _sigma_and_likelihood(target: Target, coefficients: Array, pivot: Array) -> 
     Each part is a small difference from its typical value, so that single precision serves any number of rows.
     """
     rows, components = target.rows, target.mixture.components
-    losses, prior = _losses(rows, coefficients), rows.sigma_prior
-    if prior is None:  # sigma is fixed, and the pivot is idle
-        excess = (losses - cast(Array, target.typical_losses)) @ rows.loss.weight
-        return jnp.asarray(rows.typical_sigma(excess)), rows.log_likelihood(excess) - pivot**2 / 2
+    prior = rows.sigma_prior
+    losses = rows.loss.value(rows.quantile(coefficients.astype(rows.table.dtype)))
     typical = components.sigma.ravel()[components.log_mass.argmax()]
     excess = (losses - typical.astype(losses.dtype)) @ rows.loss.weight
 
@@ -191,7 +180,7 @@ def locate(target: Target, label: Array, position: Array) -> Walker:
     sigma, of_data = _sigma_and_likelihood(target, coefficients, at["pivot"])
     scales = scales_at(target, frame, position, latent)
     draw = {"coefficients": coefficients, "hyper": frame.hyper, "scales": scales, "sigma": sigma}
-    draw |= {"mean": target.posterior.named(latent=latent)[0]["mean"], "offset": frame.offset(z)}
+    draw |= {"mean": target.posterior.named(latent=latent)["mean"], "offset": frame.offset(z)}
     log_density = of_data + log_prior(target, frame, position, z, latent, sigma) + frame.log_volume
     return Walker(label, position, target.parameters.join(draw), log_density)
 

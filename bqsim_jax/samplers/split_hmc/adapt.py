@@ -24,7 +24,6 @@ GAP = 1.4
 # The old covariance of `hyper` counts for this many draws.
 HYPER_MEMORY = 20
 # A cluster whose directions spread over more than this angle is expanded at several of its draws, not at its mean.
-# So is one of several indices, which trade against each other along curves.
 BROAD_ANGLE = 0.15
 BROAD_POINTS = 12
 # A Gaussian's mean is matched to the draws' at this many values of `hyper`, wherever the data give it this share of
@@ -53,22 +52,19 @@ def _matched(posterior: Posterior, near: Gaussian, hyper: np.ndarray) -> Quadrat
 
 
 def _turned(posterior: Posterior, old: Gaussian, coefficients: np.ndarray) -> np.ndarray:
-    """Draws of one cluster, with each direction at sd 1 and on the side of the old Gaussian's."""
-    gram, direction_block = posterior.index.gram, posterior.blocks["coefficients"][0, "direction"]
+    """Draws of one cluster, with the direction at sd 1 and on the side of the old Gaussian's."""
+    gram, direction_block = posterior.index.gram, posterior.blocks["coefficients"]["direction"]
     points = normalised(posterior, coefficients)
     axis = modes.principal_axis(points[:, direction_block])
     towards = gram @ axis * modes.signs(axis, gram @ posterior.direction(old.mean))
     points[points[:, direction_block] @ towards < 0] *= posterior.mirror("coefficients")
-    for k, _ in posterior.indices[1:]:
-        sign = modes.signs(posterior.direction(points, k=k), gram @ posterior.direction(old.mean, k=k))
-        points[sign < 0] *= posterior.mirror("coefficients", k)
     return points
 
 
 def _fit(posterior: Posterior, old: Gaussian, points: np.ndarray, hyper: np.ndarray, sigma: float) -> Gaussian:
-    gram, direction_block = posterior.index.gram, posterior.blocks["coefficients"][0, "direction"]
+    gram, direction_block = posterior.index.gram, posterior.blocks["coefficients"]["direction"]
     mean, covariance = normalised(posterior, points.mean(axis=0)), np.cov(points.T)
-    curved = len(posterior.indices) > 1 or np.sum(covariance[direction_block, direction_block] * gram) > BROAD_ANGLE**2
+    curved = np.sum(covariance[direction_block, direction_block] * gram) > BROAD_ANGLE**2
     broad = curved and len(posterior.table) <= CHUNK
     points = points[:: -(-len(points) // BROAD_POINTS)] if broad else mean[None]
     parts = [expand(posterior, point, covariance / (1 + broad), 1e-3 * sigma) for point in points]
@@ -99,7 +95,7 @@ def _strata(values: np.ndarray, count: int) -> list[np.ndarray]:
 def _fit_cluster(fit: Approximation, draws: Named, strata: int, slowest: str | None) -> list[Gaussian]:
     posterior, old = fit.posterior, fit.gaussians[np.bincount(draws["label"].astype(int)).argmax()]
     points, gaussians = _turned(posterior, old, draws["coefficients"]), []
-    direction_block, centre = posterior.blocks["coefficients"][0, "direction"], posterior.direction(points.mean(axis=0))
+    direction_block, centre = posterior.blocks["coefficients"]["direction"], posterior.direction(points.mean(axis=0))
     for rows in _strata(turns(posterior, points) if slowest == "direction" else draws["hyper"][:, 0], strata):
         hyper = draws["hyper"][rows]
         near = _fit(posterior, old, points[rows], hyper, float(np.median(draws["sigma"][rows])))

@@ -94,7 +94,7 @@ class Chains:
         """Move to a larger basis or a longer interval if the draws call for one. Says whether it did."""
         old, fit = self.fit.posterior, domain.enlarged(self.fit, values, self.settings.largest_basis)
         if fit is not None:
-            self._begin(fit, [(old.direction(state.latent, "latent"), state.hyper) for state in self.states])
+            self._begin(fit, [(old.direction(state.latent), state.hyper) for state in self.states])
         return fit is not None
 
     def read(self, trace: np.ndarray) -> tuple[Named, Named]:

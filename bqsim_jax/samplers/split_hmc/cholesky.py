@@ -1,8 +1,5 @@
 """The linear algebra of whitening. A fused kernel cannot call LAPACK, so there it is done a row at a time."""
 
-from functools import reduce
-from operator import and_
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,17 +15,18 @@ def _put(array: Array, values: Array, place: Array, axis: int = 0) -> Array:
     return lax.dynamic_update_index_in_dim(array, values, place, axis, allow_negative_indices=False)
 
 
-def outside(gaps: list[tuple[Array, int]], size: int) -> Array:
-    """Which of `size` places lie in no gap. A gap runs from its first place up to its second."""
-    return reduce(and_, [(first > np.arange(size)) | (np.arange(size) >= last) for first, last in gaps])
+def outside(gap: tuple[Array, int], size: int) -> Array:
+    """Which of `size` places lie outside a gap, which runs from its first place up to its second."""
+    return (gap[0] > np.arange(size)) | (np.arange(size) >= gap[1])
 
 
-def inverse_root(matrix: Array, precision: Array, prior: Array, gaps: list[tuple[Array, int]]) -> Array:
+def inverse_root(matrix: Array, precision: Array, prior: Array, gap: tuple[Array, int]) -> Array:
     """The inverse of the lower Cholesky factor of matrix.T @ precision @ matrix + diag(prior).
 
-    The matrix's columns within the gaps, which are in order, count as zero, and their prior must be 1.
+    The matrix's columns within the gap count as zero, and their prior must be 1.
     """
-    size, kept = len(prior), outside(gaps, len(prior))
+    size, kept = len(prior), outside(gap, len(prior))
+    first, last = gap
     if not in_kernel():
         matrix = matrix * kept
         root = lax.linalg.cholesky(matrix.T @ (precision @ matrix) + jnp.diag(prior), symmetrize_input=False)
@@ -36,8 +34,7 @@ def inverse_root(matrix: Array, precision: Array, prior: Array, gaps: list[tuple
 
     # Gauss-Jordan elimination. `done` holds the inverse left of the current column, and the factor's transpose from it.
     def eliminate(row: Array, done: Array) -> Array:
-        for first, last in gaps:
-            row = lax.select(row < first, row, row + last - first)
+        row = lax.select(row < first, row, row + last - first)
         ahead = jnp.arange(size) - row
         product, finished = (_pick(matrix, row, 1) @ precision) @ matrix, _pick(done, row, 1) @ done
         pivot = _pick(product, row) + _pick(prior, row) - _pick(finished, row)
@@ -45,7 +42,7 @@ def inverse_root(matrix: Array, precision: Array, prior: Array, gaps: list[tuple
         # The column is cleared by a zero that depends on `known`, so that XLA does it in place, after that product.
         return _put(_put(done, 0 * finished, row, 1), rest, row)
 
-    return lax.fori_loop(0, size - sum(last - first for first, last in gaps), eliminate, np.eye(size) * ~kept)
+    return lax.fori_loop(0, size - (last - first), eliminate, np.eye(size) * ~kept)
 
 
 def solve_left(lower: Array, product: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The Hamiltonian move of every term's coefficients together."""
+"""The Hamiltonian move of all the coefficients together."""
 
 import jax
 import jax.numpy as jnp

@@ -25,21 +25,24 @@ class Noise(NamedTuple):
 
 
 def _blocks(posterior: Posterior) -> tuple[Blocks, Blocks, Blocks]:
-    latent, hyper, indices = posterior.blocks["latent"].size, posterior.blocks["hyper"].size, len(posterior.indices)
+    latent, hyper = posterior.blocks["latent"].size, posterior.blocks["hyper"].size
     once = dict.fromkeys(["relabel", "hmc_accept", "hmc_step", "hmc_duration", "sigma_accept"])
     repeated = dict.fromkeys(["hyper_accept", "hyper_kind", "hyper_radius", "jump"], MOST_REPEATS)
     return (
-        Blocks({"momentum": latent, "hyper_normal": MOST_REPEATS * hyper, "scale_normal": indices}),
-        Blocks(once | repeated | {"scale_accept": indices}),
-        Blocks({"sigma_gamma": None, "scale_gamma": indices, "hyper_gamma": MOST_REPEATS}),
+        Blocks({"momentum": latent, "hyper_normal": MOST_REPEATS * hyper, "scale_normal": None}),
+        Blocks(once | repeated | {"scale_accept": None}),
+        Blocks({"sigma_gamma": None, "scale_gamma": None, "hyper_gamma": MOST_REPEATS}),
     )
 
 
 def gamma_shapes(posterior: Posterior) -> np.ndarray:
     """Of a sweep's gamma variates. One counts the rows, so it needs the posterior's table."""
-    law, scales = posterior.sigma_given(0.0), [len(term.inputs) + term.prior.a_lam for _, term in posterior.indices]
-    shapes = {"sigma_gamma": law.shape if law else 1.0, "hyper_gamma": np.full(MOST_REPEATS, DEGREES / 2)}
-    return _blocks(posterior)[2].join(shapes | {"scale_gamma": np.array(scales)})
+    shapes = {
+        "sigma_gamma": posterior.sigma_given(0.0).shape,
+        "scale_gamma": len(posterior.index.inputs) + posterior.index.prior.a_lam,
+        "hyper_gamma": np.full(MOST_REPEATS, DEGREES / 2),
+    }
+    return _blocks(posterior)[2].join(shapes)
 
 
 def named(posterior: Posterior, noise: Noise) -> Named:

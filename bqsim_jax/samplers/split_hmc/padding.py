@@ -7,33 +7,29 @@ from dataclasses import replace
 
 import numpy as np
 
-from bqsim_jax.model.index import Gaps, Index
+from bqsim_jax.model.posterior import Posterior
 from bqsim_jax.model.priors import ElasticNet, GPrior, Lasso, Ridge
-from bqsim_jax.model.smooths import Smooths
-from bqsim_jax.model.terms import Linear, Term
 from bqsim_jax.numerics.arrays import Blocks
 from bqsim_jax.samplers.split_hmc.noise import Noise
 from bqsim_jax.samplers.split_hmc.state import Setup, State
 from bqsim_jax.samplers.split_hmc.sweep import columns
 
-GRAIN = 8  # an index's predictors, and the linear terms, are padded to a multiple of this
+GRAIN = 8  # the index's predictors, and the linear terms, are padded to a multiple of this
 PADDABLE = (Lasso, Ridge, GPrior, ElasticNet)  # under these priors a coefficient of 0 adds only a constant
 
 
-def _padded_term(term: Term) -> Term:
-    count = len(term.inputs)
-    idle = -count % GRAIN
-    if type(term) is Linear:
-        return replace(term, inputs=range(count + idle))
-    if type(term) is Smooths:
-        return replace(term, inputs=range(0))
-    if type(term) is Index and type(term.prior) in PADDABLE:
-        live = 1.0 * (np.arange(count + idle) < count)
-        basis = replace(term.basis, shift=None)  # the features hold it
-        gaps = term.gaps and Gaps(*(np.pad(part, (0, idle)) for part in term.gaps))
-        gram = np.pad(term.gram, (0, idle))
-        return replace(term, inputs=range(count + idle), gram=gram, basis=basis, gaps=gaps, live=live)
-    return term
+def _padded(posterior: Posterior) -> Posterior:
+    index, p, q = posterior.index, len(posterior.index.inputs), len(posterior.linear.inputs)
+    posterior = replace(posterior, linear=replace(posterior.linear, inputs=range(q + -q % GRAIN)))
+    if type(index.prior) not in PADDABLE:
+        return posterior
+    idle = -p % GRAIN
+    return posterior.with_index(
+        inputs=range(p + idle),
+        gram=np.pad(index.gram, (0, idle)),
+        basis=replace(index.basis, shift=None),  # the features hold it
+        live=1.0 * (np.arange(p + idle) < p),
+    )
 
 
 def _places(plain: Blocks, padded: Blocks) -> np.ndarray:
@@ -47,7 +43,7 @@ class Padding:
 
     def __init__(self, setup: Setup, wanted: bool) -> None:
         plain = setup.posterior
-        padded = replace(plain, terms=tuple(map(_padded_term, plain.terms))) if wanted else plain
+        padded = _padded(plain) if wanted else plain
         # Each is a matrix of 0s and 1s, by which a plain vector is multiplied.
         self.latent, coefficients = (
             np.eye(padded.blocks[group].size)[_places(plain.blocks[group], padded.blocks[group])]
@@ -57,10 +53,8 @@ class Padding:
         self.kept_columns = np.delete(np.arange(columns(padded).size), row["coefficients"][~coefficients.any(axis=0)])
 
         features = tuple(
-            np.pad(of_term, [(0, 0), (0, max(len(new.inputs) - len(old.inputs), 0)), (0, 0)])
-            if new is not old
-            else of_term
-            for of_term, old, new in zip(setup.features, plain.terms, padded.terms, strict=True)
+            np.pad(of_term, [(0, 0), (0, idle), (0, 0)]) if (idle := len(term.inputs) - of_term.shape[1]) else of_term
+            for of_term, term in zip(setup.features, (padded.index, padded.linear), strict=True)
         )
         near = setup.components
         precision = coefficients.T @ near.precision @ coefficients + np.diag(~coefficients.any(axis=0))

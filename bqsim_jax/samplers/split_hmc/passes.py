@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from bqsim_jax.model import chebyshev
 from bqsim_jax.model.index import Index
-from bqsim_jax.model.losses import Loss
+from bqsim_jax.model.losses import CheckLoss
 from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.runtime.fusion import in_kernel, one_kernel
 from bqsim_jax.samplers.split_hmc.state import Setup
@@ -22,7 +22,7 @@ def _cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.astype(dtype), tree)
 
 
-def _sum_chunks(setup: Setup, part: Callable[[Loss, tuple], Array], size: int, dtype: Any) -> Array:
+def _sum_chunks(setup: Setup, part: Callable[[CheckLoss, tuple], Array], size: int, dtype: Any) -> Array:
     """Add `part` over the chunks.
 
     A CPU takes them in turn, so that each stays in its cache. An accelerator takes all the rows at once, as it would
@@ -46,7 +46,7 @@ def _sum_chunks(setup: Setup, part: Callable[[Loss, tuple], Array], size: int, d
     return in_turn() if in_kernel() else lax.platform_dependent(cpu=in_turn, default=at_once)
 
 
-def _loss_of(setup: Setup, coefficients: Array, loss: Loss, features: tuple) -> Array:
+def _loss_of(setup: Setup, coefficients: Array, loss: CheckLoss, features: tuple) -> Array:
     losses = loss.value(setup.posterior.quantile(coefficients.astype(setup.features[0].dtype), features))
     return losses.astype(jnp.float64)[None] @ loss.weight.astype(jnp.float64)
 
@@ -93,31 +93,23 @@ def chebyshev_sums(s: Array, score: Array, size: int, needed: Array) -> Array:
 
 def _index_descent(term: Index, at: Named, features: Array, score: Array, informed_terms: Array) -> list[Array]:
     """term.linearise(at, features)[1] @ score, without that matrix."""
-    s, stretch = term.place(at, features)
-    along = score * stretch * chebyshev.evaluate(at["link"], s, derive=True)
+    s, is_inside = term.place(at, features)
+    along = score * is_inside * chebyshev.evaluate(at["link"], s, derive=True)
     return [term.across(at, features @ along), chebyshev_sums(s, score, term.basis.size, informed_terms)]
 
 
-def loss_descent(setup: Setup, coefficients: Array, bandwidth: Array, informed_terms: tuple[Array, ...]) -> Array:
+def loss_descent(setup: Setup, coefficients: Array, bandwidth: Array, informed_terms: Array) -> Array:
     """Minus the gradient of `total_loss`, with kinks rounded over the bandwidth. It leaves out unseen link terms.
 
     Single precision is enough whatever the fit's own: a leapfrog step is reversible and keeps volume under any force.
     """
     posterior, (coefficients, bandwidth) = setup.posterior, _cast((coefficients, bandwidth), jnp.float32)
 
-    def part(loss: Loss, features: tuple) -> Array:
-        score, counts, parts = (
-            loss.weight * loss.score(posterior.quantile(coefficients, features), bandwidth),
-            iter(informed_terms),
-            [],
+    def part(loss: CheckLoss, features: tuple) -> Array:
+        at, (of_index, of_linear) = posterior.named(coefficients=coefficients), features
+        score = loss.weight * loss.score(posterior.quantile(coefficients, features), bandwidth)
+        return jnp.concatenate(
+            [*_index_descent(posterior.index, at, of_index, score, informed_terms), of_linear @ score]
         )
-        for term, at, of_term in zip(
-            posterior.terms, posterior.named(coefficients=coefficients), features, strict=True
-        ):
-            if isinstance(term, Index):
-                parts += _index_descent(term, at, of_term, score, next(counts))
-            else:
-                parts.append(term.linearise(at, of_term)[1] @ score)
-        return jnp.concatenate(parts)
 
     return _sum_chunks(setup, part, len(coefficients), jnp.float32)

@@ -1,4 +1,4 @@
-"""The moves of sigma, and of the scales in an index's prior. None reads the data again."""
+"""The moves of sigma, and of the scales in the index's prior. None reads the data again."""
 
 import jax
 import jax.numpy as jnp
@@ -15,40 +15,34 @@ from bqsim_jax.samplers.split_hmc.state import State
 LAM_STEP = 2.0
 
 
-def _named(posterior: Posterior, state: State) -> list[Named]:
+def _named(posterior: Posterior, state: State) -> Named:
     return posterior.named(latent=state.latent, hyper=state.hyper, scales=state.scales)
 
 
 def move_sigma(posterior: Posterior, state: State, loss: Array, noise: Named) -> State:
     """Leave p(sigma | the rest) invariant: an inverse gamma draw, corrected for the prior on lam, which moves too."""
-    if posterior.sigma_prior is None:
-        return state
-    sigma, named = (posterior.sigma_prior.scale + loss) / noise["sigma_gamma"], _named(posterior, state)
-    new, old = (sum(term.log_scale_prior(named[k], at) for k, term in posterior.indices) for at in (sigma, state.sigma))
+    sigma, at = (posterior.sigma_prior.scale + loss) / noise["sigma_gamma"], _named(posterior, state)
+    new, old = (posterior.index.log_scale_prior(at, each) for each in (sigma, state.sigma))
     return state._replace(sigma=jnp.where(metropolis(new - old, noise["sigma_accept"])[0], sigma, state.sigma))
 
 
 def move_lam(posterior: Posterior, state: State, noise: Named) -> State:
     """Leave p(lam | beta, sigma) invariant: a gamma draw under the lasso, else a random walk on log lam."""
-    named = _named(posterior, state)
-    for place, (k, term) in enumerate(posterior.indices):
-        at = named[k]
-        if type(term.prior) is Lasso:
-            size = jnp.sum(jnp.abs(normalise(at["direction"], term.gram)))
-            lam_per_scale = term.lam(at | {"xi_scale": 1.0}, state.sigma)
-            at["xi_scale"] = noise["scale_gamma"][place] / (term.prior.b_lam * lam_per_scale + size)
-        else:
-            new = at["xi_scale"] * jnp.exp(LAM_STEP / term.predictors**0.5 * noise["scale_normal"][place])
-            log_ratio = term.log_prior(at | {"xi_scale": new}, state.sigma) - term.log_prior(at, state.sigma)
-            at["xi_scale"] = jnp.where(metropolis(log_ratio, noise["scale_accept"][place])[0], new, at["xi_scale"])
-    return state._replace(scales=posterior.joined("scales", named))
+    term, at = posterior.index, _named(posterior, state)
+    if type(term.prior) is Lasso:
+        size = jnp.sum(jnp.abs(normalise(at["direction"], term.gram)))
+        lam_per_scale = term.lam(at | {"xi_scale": 1.0}, state.sigma)
+        at["xi_scale"] = noise["scale_gamma"] / (term.prior.b_lam * lam_per_scale + size)
+    else:
+        new = at["xi_scale"] * jnp.exp(LAM_STEP / term.predictors**0.5 * noise["scale_normal"])
+        log_ratio = term.log_prior(at | {"xi_scale": new}, state.sigma) - term.log_prior(at, state.sigma)
+        at["xi_scale"] = jnp.where(metropolis(log_ratio, noise["scale_accept"])[0], new, at["xi_scale"])
+    return state._replace(scales=posterior.blocks["scales"].join(at))
 
 
 def move_local(posterior: Posterior, state: State, noise: Named) -> State:
-    """Leave p(local | beta, sigma, lam) invariant."""
-    named, key = _named(posterior, state), jax.random.wrap_key_data(noise["key"], impl="threefry2x32")
-    for k, term in posterior.indices:
-        if "local" in (at := named[k]):
-            xi = at["xi_scale"] * normalise(at["direction"], term.gram)
-            at["local"] = term.prior.update_local(jax.random.fold_in(key, k) if k else key, xi, at["local"])
-    return state._replace(scales=posterior.joined("scales", named))
+    """Leave p(local | beta, sigma, lam) invariant, under a prior that has local variances."""
+    at, key = _named(posterior, state), jax.random.wrap_key_data(noise["key"], impl="threefry2x32")
+    xi = at["xi_scale"] * posterior.direction(state.latent)
+    at["local"] = posterior.index.prior.update_local(key, xi, at["local"])
+    return state._replace(scales=posterior.blocks["scales"].join(at))

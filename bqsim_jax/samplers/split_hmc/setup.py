@@ -6,9 +6,8 @@ import numpy as np
 
 from bqsim_jax.approximate import direction
 from bqsim_jax.approximate.gaussian import MOST_GAUSSIANS, Approximation, Gaussian, level_precision, whiten
-from bqsim_jax.model.index import normalise
 from bqsim_jax.model.posterior import Posterior
-from bqsim_jax.numerics.linalg import square_root
+from bqsim_jax.numerics.arrays import put
 from bqsim_jax.samplers.split_hmc.cost import HARD_STEPS, Cost
 from bqsim_jax.samplers.split_hmc.state import Component, Setup, State
 
@@ -38,28 +37,21 @@ def pack(posterior: Posterior, dtype: str) -> Setup:
 
     loss = replace(posterior.loss.map_rows(chunked), tau=np.float64(posterior.loss.tau))
     loss.weight.reshape(-1)[n:] = 0
-    features = tuple(chunked(term.features(posterior.table)) for term in posterior.terms)
-    packed = replace(posterior, terms=tuple(term.for_device() for term in posterior.terms), table=None, loss=loss)
+    features = tuple(chunked(term.features(posterior.table)) for term in (posterior.index, posterior.linear))
+    packed = replace(posterior, index=posterior.index.for_device(), table=None, loss=loss)
     return Setup(packed, features, np.int32(used), None, None, None)  # type: ignore[arg-type]
 
 
-def _component(posterior: Posterior, gaussian: Gaussian, stiffnesses: np.ndarray, active: bool) -> Component:
+def _component(posterior: Posterior, gaussian: Gaussian, stiffness: float, active: bool) -> Component:
     mean, gram = direction.normalised(posterior, gaussian.mean), posterior.index.gram
-    # The sampler adds the local variances' part of the directions' priors for itself.
+    # The sampler adds the local variances' part of the direction's prior for itself.
     ridges = (direction.ridge(posterior, mean, gaussian.covariance.diagonal(), sparse) for sparse in (True, False))
-    whole, penalised = (
-        direction.penalised(posterior, gaussian.likelihood, mean, ridge, stiffnesses) for ridge in ridges
-    )
+    whole, penalised = (direction.penalised(posterior, gaussian.likelihood, mean, ridge, stiffness) for ridge in ridges)
     # Where the direction ranges more widely than its curvature says, trajectories must run for longer.
-    to_latent, excess = whiten(posterior, whole, gaussian.hyper_mean).to_latent, 0.0
-    for k, _ in posterior.indices:
-        direction_block, axes = (
-            posterior.blocks["coefficients"][k, "direction"],
-            to_latent[:, posterior.blocks["latent"][k, "direction"]],
-        )
-        excess = max(
-            excess, np.sum(gaussian.covariance[direction_block, direction_block] * gram) / np.sum(axes.T @ axes * gram)
-        )
+    direction_block = posterior.blocks["coefficients"]["direction"]
+    axes = whiten(posterior, whole, gaussian.hyper_mean).to_latent[:, posterior.blocks["latent"]["direction"]]
+    spread = np.sum(gaussian.covariance[direction_block, direction_block] * gram)
+    excess = max(0.0, spread / np.sum(axes.T @ axes * gram))
     duration = np.clip(DURATION * np.sqrt(excess * len(gram) / max(len(gram) - 1, 1)), DURATION, LONGEST_DURATION)
     root = HYPER_WIDENING * np.linalg.cholesky(gaussian.hyper_covariance)
     hyper = gaussian.hyper_mean, root, np.linalg.inv(root), np.log(root.diagonal()).sum()
@@ -71,11 +63,11 @@ def _component(posterior: Posterior, gaussian: Gaussian, stiffnesses: np.ndarray
 def tune(packed: Setup, fit: Approximation, steps: float = 0.0) -> Setup:
     """The setup with these Gaussians, in one slot or in MOST_GAUSSIANS. `steps` is the mean leapfrog count so far."""
     posterior, gaussians = fit
-    stiffnesses = np.min([direction.stiffness(posterior, each.likelihood) for each in gaussians], axis=0)
+    stiffness = np.min([direction.stiffness(posterior, each.likelihood) for each in gaussians])
     slots = range(1 if len(gaussians) == 1 else MOST_GAUSSIANS)
-    components = [_component(posterior, gaussians[k % len(gaussians)], stiffnesses, k < len(gaussians)) for k in slots]
+    components = [_component(posterior, gaussians[k % len(gaussians)], stiffness, k < len(gaussians)) for k in slots]
     return packed._replace(
-        posterior=direction.with_stiffnesses(packed.posterior, stiffnesses),
+        posterior=packed.posterior.with_index(stiffness=stiffness),
         repeats=np.int32(Cost(len(posterior.table), len(gaussians[0].mean)).repeats(steps)),
         walk_share=np.float64(HARD_WALK_SHARE if steps > HARD_STEPS else WALK_SHARE),
         components=Component(*(np.array(column) for column in zip(*components, strict=True))),
@@ -92,20 +84,15 @@ def nearest(setup: Setup, v: np.ndarray) -> tuple[int, float]:
 def first_state(
     fit: Approximation, setup: Setup, v: np.ndarray, hyper: np.ndarray | None, rng: np.random.Generator
 ) -> State:
-    """A chain at this leading direction of sd 1, with the rest drawn from the nearest Gaussian."""
+    """A chain at this direction of sd 1, with the rest drawn from the nearest Gaussian."""
     posterior, (label, sign) = fit.posterior, nearest(setup, v)
     gaussian, blocks = fit.gaussians[label], posterior.blocks
     if hyper is None:
         hyper = rng.multivariate_normal(gaussian.hyper_mean, gaussian.hyper_covariance, method="cholesky")
-    named, mean = posterior.named(hyper=hyper), direction.normalised(posterior, gaussian.mean)
-    for k, term in posterior.indices:
-        named[k]["log_norm"] = np.clip(named[k]["log_norm"], term.hyper_grid().min(), term.hyper_grid().max())
-    if len(posterior.indices) > 1:  # the directions lean on each other, so they start from one joint draw
-        mean += square_root(gaussian.covariance) @ rng.standard_normal(len(mean))
-        mean = direction.normalised(posterior, mean)
-    else:
-        mean[blocks["coefficients"][0, "direction"]] = sign * v
-    hyper, rest = posterior.joined("hyper", named), ~blocks["latent"].mask("direction")
+    at, log_norms = posterior.named(hyper=hyper), posterior.index.log_norm_grid()
+    hyper = blocks["hyper"].join(at | {"log_norm": np.clip(at["log_norm"], log_norms.min(), log_norms.max())})
+    mean = put(gaussian.mean, blocks["coefficients"]["direction"], sign * v)
+    rest = ~posterior.is_direction("latent")
 
     factor, (precision, potential) = posterior.factor(hyper), gaussian.likelihood
     latent = mean @ factor * ~rest
@@ -120,14 +107,9 @@ def first_state(
 def carry_over(state: State, old: Setup, new: Setup) -> State:
     """The same chain under new components in the same basis, turned towards the nearest."""
     posterior = new.posterior
-    label, sign = nearest(new, posterior.direction(state.latent, "latent"))
+    label, sign = nearest(new, posterior.direction(state.latent))
     latent = state.latent * (posterior.mirror("latent") if sign < 0 else 1)
-    for k, term in posterior.indices[1:]:
-        direction_block = posterior.blocks["coefficients"][k, "direction"]
-        turned = posterior.direction(latent, "latent", k) @ term.gram @ new.components.mean[label, direction_block] < 0
-        latent = latent * (posterior.mirror("latent", k) if turned else 1)
-    named = posterior.named(latent=latent)
-    for k, term in posterior.indices:  # the length is auxiliary, and the new penalty holds it about this closely
-        named[k]["direction"] = normalise(named[k]["direction"], term.gram)
+    # The length is auxiliary, and the new penalty holds it about this closely.
+    latent = put(latent, posterior.blocks["latent"]["direction"], posterior.direction(latent))
     steps = [state.log_step[nearest(old, v)[0]] for v in new.directions]
-    return state._replace(latent=posterior.joined("latent", named), label=np.int32(label), log_step=np.array(steps))
+    return state._replace(latent=latent, label=np.int32(label), log_step=np.array(steps))

@@ -1,4 +1,4 @@
-"""What the tuned sampler reads, and what it carries from sweep to sweep. `model.terms` explains the parameters."""
+"""What the tuned sampler reads, and what it carries from sweep to sweep. `model.posterior` has the parameters."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from bqsim_jax.numerics.arrays import Array
 class Component(NamedTuple):
     """A Gaussian approximation of a mode or a stratum. It shapes proposals and never changes the posterior."""
 
-    mean: Array  # of the coefficients, with each direction at sd 1
+    mean: Array  # of the coefficients, with the direction at sd 1
     precision: Array  # of the coefficients, without their normal priors
     potential: Array
     hyper_mean: Array
@@ -26,7 +26,7 @@ class Setup(NamedTuple):
     """Everything that a chain reads and never writes. Rows lie in chunks along a first axis, padded with weight 0."""
 
     posterior: Posterior  # without its table, and with its loss in chunks
-    features: tuple[Array, ...]  # for each term, (chunks, features, rows)
+    features: tuple[Array, ...]  # of the index and of the linear terms, each (chunks, features, rows)
     chunks: Array  # how many chunks hold data
     repeats: Array  # moves of `hyper` in a sweep
     walk_share: Array  # share of those that are random walks
@@ -34,8 +34,8 @@ class Setup(NamedTuple):
 
     @property
     def directions(self) -> Array:
-        """Each component's leading direction."""
-        return self.components.mean[:, self.posterior.blocks["coefficients"][0, "direction"]]
+        """Each component's direction."""
+        return self.components.mean[:, self.posterior.blocks["coefficients"]["direction"]]
 
 
 class State(NamedTuple):
@@ -54,9 +54,7 @@ class Point(NamedTuple):
 
     state: State
     whitening: Whitening
-    informed_terms: tuple[
-        Array, ...
-    ]  # for each index, how many of its link's terms are large enough for the data to see
+    informed_terms: Array  # how many of the link's terms are large enough for the data to see
     coordinates: Array
     coefficients: Array
     loss: Array  # the weighted sum; NaN marks a point that is still to be whitened

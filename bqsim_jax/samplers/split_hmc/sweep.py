@@ -21,7 +21,7 @@ def sweep(setup: Setup, point: Point, noise: Named) -> tuple[Point, Named]:
     posterior = setup.posterior
     if len(point.state.log_step) > 1:
         point = draw_label(setup, point, noise)
-    if posterior.blocks["scales"].mask("local").any():  # the whitening depends on them
+    if posterior.index.prior.has_local:  # the whitening depends on them
         point = unplaced(setup, move_local(posterior, point.state, noise))
     point, hyper_acceptance = move_hyper(setup, point, noise)
     point, stats = move_coefficients(setup, point, noise)

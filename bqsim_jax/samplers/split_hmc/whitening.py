@@ -26,9 +26,9 @@ def component(setup: Setup, state: State) -> Component:
 
 
 def responsibilities(setup: Setup, state: State) -> Array:
-    """The probability of each component, and then of each mirror image, given the leading direction and `hyper`."""
+    """The probability of each component, and then of each mirror image, given the direction and `hyper`."""
     posterior, near = setup.posterior, setup.components
-    cosine = setup.directions @ (posterior.index.gram @ posterior.direction(state.latent, "latent"))
+    cosine = setup.directions @ (posterior.index.gram @ posterior.direction(state.latent))
     distance = jnp.maximum(1 - jnp.concatenate([cosine, -cosine]), LEAST_DISTANCE)
     here = jnp.sum(near.hyper_whitener * (state.hyper - near.hyper_mean)[:, None], axis=-1)
     of_hyper = -near.hyper_log_volume - (len(state.hyper) + DEGREES) / 2 * jnp.log(DEGREES + jnp.sum(here**2, axis=-1))
@@ -47,33 +47,28 @@ def log_density(setup: Setup, point: Point) -> Array:
     return log_prior(setup, point.state) - point.loss / point.state.sigma
 
 
-def whiten(setup: Setup, state: State) -> tuple[Whitening, tuple[Array, ...]]:
-    """`approximate.gaussian.whiten` at the state's `hyper` and component, and how many terms of each link it sees.
+def whiten(setup: Setup, state: State) -> tuple[Whitening, Array]:
+    """`approximate.gaussian.whiten` at the state's `hyper` and component, and how many terms of the link it sees.
 
     The terms shrink so fast that the data see only the first few. So a basis with room to spare costs little here.
     """
     posterior, near = setup.posterior, component(setup, state)
     factor, latent = posterior.factor(state.hyper), posterior.blocks["latent"]
-    prior, variances = 1.0 - latent.mask("direction"), factor**2 @ np.ones(latent.size)
-    informed_terms, uninformed = [], []
-    for k, term in posterior.indices:
-        link, white, direction = posterior.blocks["coefficients"][k, "link"], latent[k, "white"], latent[k, "direction"]
-        visible = variances[link] * near.precision[link.start, link.start] > LEAST_INFORMATION
-        informed_terms.append((visible @ np.ones(term.basis.size)).astype(int))
-        uninformed.append((white.start + informed_terms[-1], white.stop))
-        if "local" in (at := posterior.named(scales=state.scales)[k]):
-            precision = 1 / jnp.maximum(at["local"] / at["xi_scale"] ** 2, SMALLEST_VARIANCE)
-            prior = prior + jnp.pad(precision, (direction.start, latent.size - direction.stop))
+    prior, variances = 1.0 - posterior.is_direction("latent"), factor**2 @ np.ones(latent.size)
+    link, white = posterior.blocks["coefficients"]["link"], latent["white"]
+    visible = variances[link] * near.precision[link.start, link.start] > LEAST_INFORMATION
+    informed_terms = (visible @ np.ones(len(visible))).astype(int)
+    uninformed = white.start + informed_terms, white.stop
+    if "local" in (at := posterior.named(scales=state.scales)):
+        precision = 1 / jnp.maximum(at["local"] / at["xi_scale"] ** 2, SMALLEST_VARIANCE)
+        prior = prior + jnp.pad(precision, (0, latent.size - len(precision)))
     to_latent = inverse_root(factor, near.precision, jnp.asarray(prior), uninformed)
     centre = to_latent @ (near.potential @ factor * outside(uninformed, latent.size))
-    return Whitening(to_latent, factor, centre, jnp.log(jnp.diagonal(to_latent)) @ np.ones(latent.size)), tuple(
-        informed_terms
-    )
+    log_volume = jnp.log(jnp.diagonal(to_latent)) @ np.ones(latent.size)
+    return Whitening(to_latent, factor, centre, log_volume), informed_terms
 
 
-def locate(
-    setup: Setup, state: State, whitening: Whitening, informed_terms: tuple[Array, ...], coordinates: Array
-) -> Point:
+def locate(setup: Setup, state: State, whitening: Whitening, informed_terms: Array, coordinates: Array) -> Point:
     """The point at these coordinates. Costs one pass over the data."""
     latent = coordinates @ whitening.to_latent
     coefficients = whitening.factor @ latent
@@ -91,5 +86,5 @@ def unplaced(setup: Setup, state: State) -> Point:
     """A point that `move_hyper` will complete. A program that uses this for `start` compiles sooner."""
     width, height = len(state.latent), setup.components.potential.shape[1]
     whitening = Whitening(jnp.eye(width), jnp.zeros((height, width)), jnp.zeros(width), jnp.zeros(()))
-    informed_terms = (jnp.zeros((), int),) * len(setup.posterior.indices)
+    informed_terms = jnp.zeros((), int)
     return Point(state, whitening, informed_terms, jnp.zeros(width), jnp.zeros(height), jnp.full((), jnp.nan))

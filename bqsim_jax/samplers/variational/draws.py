@@ -54,15 +54,17 @@ class Proposal(NamedTuple):
 
     def reported(self, posterior: Posterior) -> Named:
         """The draws as a fit holds them."""
-        return posterior.map_indices(direction.marginal).report(self.coefficients, self.hyper, self.scales, self.sigma)
+        return direction.without_local_variances(posterior).report(
+            self.coefficients, self.hyper, self.scales, self.sigma
+        )
 
 
 def propose(
     posterior: Posterior, fitted: Fitted, count: int, turns: int, rng: np.random.Generator, stratified: bool
 ) -> Proposal:
     """`turns` draws at each of `count` values of `hyper`. With one turn and no stratification they are independent."""
-    parts = [_from_cells(grid.points, grid.widths, grid.mass, count, rng, stratified) for grid in fitted.grids]
-    hypers, log_q, blocks = np.hstack([part[0] for part in parts]), sum(part[1] for part in parts), posterior.blocks
+    blocks, cells = posterior.blocks, fitted.grid
+    hypers, log_q = _from_cells(cells.points, cells.widths, cells.mass, count, rng, stratified)
 
     normal = rng.standard_normal((count, turns, blocks["latent"].size))
     to_latent, factor, centre, log_volume = whiten(posterior, fitted.penalised, hypers)
@@ -71,36 +73,35 @@ def propose(
     latent, coefficients, normal = (np.concatenate(each.swapaxes(0, 1)) for each in (latent, coefficients, normal))
     hypers, log_q = np.tile(hypers, (turns, 1)), np.tile(log_q, turns) - 0.5 * np.sum(normal**2, axis=1)
 
-    named, scales = posterior.named(hyper=hypers[:count], latent=latent), []
-    for (k, term), firmness in zip(posterior.indices, fitted.stiffnesses, strict=True):
-        v = named[k]["direction"]
-        probes = hyper.probes(posterior, fitted.gaussian, k)
-        grid, log_mass = direction.scale_masses(term, probes, named[k]["log_norm"], fitted.gaussian.sigma)
-        mass = np.tile(np.exp(log_mass - direction.log_sum_exp(log_mass)[:, None]), (turns, 1))
-        log_scale, of_scale = _from_cells(grid[:, None], np.gradient(grid)[:, None], mass, len(latent), rng, stratified)
-        scales.append(np.exp(log_scale))
-        # From the density of v to that of its direction: leave its length's penalty out, and project on the ellipsoid.
-        height = v @ term.gram @ fitted.gaussian.mean[blocks["coefficients"][k, "direction"]]
-        length = np.sqrt(np.sum(v @ term.gram * v, axis=1))
-        log_q += (
-            of_scale + firmness * (height - height.mean()) ** 2 - 0.5 * np.log(firmness) + v.shape[1] * np.log(length)
-        )
-        v /= length[:, None]
-    return Proposal(coefficients, latent, hypers, np.hstack(scales), np.full(len(latent), fitted.gaussian.sigma), log_q)
+    term, sigma = posterior.index, fitted.gaussian.sigma
+    at = posterior.named(hyper=hypers[:count], latent=latent)
+    grid, log_mass = direction.scale_masses(term, hyper.probes(posterior, fitted.gaussian), at["log_norm"], sigma)
+    mass = np.tile(np.exp(log_mass - direction.log_sum_exp(log_mass)[:, None]), (turns, 1))
+    log_scale, of_scale = _from_cells(grid[:, None], np.gradient(grid)[:, None], mass, len(latent), rng, stratified)
+
+    # From the density of v to that of its direction: leave its length's penalty out, and project on the ellipsoid.
+    v, stiffness = at["direction"], fitted.stiffness
+    height = v @ term.gram @ fitted.gaussian.mean[blocks["coefficients"]["direction"]]
+    length = np.sqrt(np.sum(v @ term.gram * v, axis=1))
+    log_q += (
+        of_scale + stiffness * (height - height.mean()) ** 2 - 0.5 * np.log(stiffness) + v.shape[1] * np.log(length)
+    )
+    v /= length[:, None]
+    return Proposal(coefficients, latent, hypers, np.exp(log_scale), np.full(len(latent), sigma), log_q)
 
 
 def log_prior_ratio(posterior: Posterior, proposal: Proposal) -> np.ndarray:
     """The part of each draw's log importance ratio that reads no data."""
     _, *vectors, log_density = proposal
-    return posterior.map_indices(direction.marginal).log_prior(*vectors) - log_density
+    return direction.without_local_variances(posterior).log_prior(*vectors) - log_density
 
 
 def weigh(
     posterior: Posterior, proposal: Proposal, loss: np.ndarray, rng: np.random.Generator
 ) -> tuple[Named, np.ndarray]:
     """Reported draws, and the log ratios of those whose loss is given, up to a constant that modes share."""
-    if law := posterior.sigma_given(np.resize(loss, len(proposal.sigma))):
-        proposal = proposal._replace(sigma=law.scale / rng.gamma(law.shape, size=len(proposal.sigma)))
+    law = posterior.sigma_given(np.resize(loss, len(proposal.sigma)))
+    proposal = proposal._replace(sigma=law.scale / rng.gamma(law.shape, size=len(proposal.sigma)))
     log_ratios = log_prior_ratio(posterior, proposal)[: len(loss)] + posterior.log_likelihood(loss)
     return proposal.reported(posterior), log_ratios
 

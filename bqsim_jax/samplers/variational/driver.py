@@ -38,8 +38,7 @@ def _mixture(
 def run(approximation: Approximation, settings: Settings, rng: np.random.Generator) -> Output:
     """As many draws as the chains would keep, in one chain."""
     count = settings.chains * settings.kept_draws(len(approximation.posterior.table))
-    for _, term in approximation.posterior.indices:
-        direction.require_independent_components(term)
+    direction.require_independent_components(approximation.posterior.index)
     for bases in range(1, domain.MOST_BASES + 1):
         approximation, values, labels, log_ratios = _mixture(approximation, count, rng)
         if (
@@ -48,20 +47,17 @@ def run(approximation: Approximation, settings: Settings, rng: np.random.Generat
         ):
             break
         approximation = larger
-    betas = [term.own(values)["beta"][: len(log_ratios)] for _, term in approximation.posterior.indices]
-    worst = Check(*map(float, max(check(beta, log_ratios) for beta in betas)))
-    passed = bool(worst.passed)
-    cure = 'Use sampler="auto".'
-    if len(betas) > 1:
-        cure = 'Several indices are hard for the sampler too: use indices=1 with smooth terms, and sampler="auto".'
+    measures = Check(*map(float, check(values["beta"][: len(log_ratios)], log_ratios)))
+    passed = bool(measures.passed)
     message = (
-        f"The variational approximation fails its check against the posterior: Pareto k is {worst.pareto_k:.2f}, "
-        f"the KL divergence {worst.kl_divergence:.2f} and the index's shift {worst.index_shift:.2f} sd, where at "
-        f"most {', '.join(map(str, LIMITS))} are wanted. Its intervals and index may be off. {cure}"
+        f"The variational approximation fails its check against the posterior: Pareto k is {measures.pareto_k:.2f}, "
+        f"the KL divergence {measures.kl_divergence:.2f} and the index's shift {measures.index_shift:.2f} sd, where at "
+        f"most {', '.join(map(str, LIMITS))} are wanted. Its intervals and index may be off. "
+        'Use sampler="auto".'
     )
     kept = {name: part[None, :count] for name, part in values.items()}
     values, mode = align(kept, approximation.posterior.index.gram, labels[None, :count])
-    info = worst._asdict() | {"converged": passed, "modes_mixed": passed or not mode.any()}
+    info = measures._asdict() | {"converged": passed, "modes_mixed": passed or not mode.any()}
     info["basis_suffices"] = domain.suffices(approximation, values)
     stats = {"mode": mode, "kernel_error": domain.kernel_error(approximation, values)}
     return Output(approximation.posterior, values, stats, info, [] if passed else [("approximation", message)])

@@ -26,7 +26,7 @@ SETTLED = 0.1
 SPACING = 0.75
 NODES = SPACING * np.arange(-4, 5)[:, None]
 WEIGHTS = np.exp(-(NODES[:, 0] ** 2) / 2) / np.exp(-(NODES**2) / 2).sum()
-# The penalties on length are this much stiffer than a sampler's, so that each direction lies on a plane.
+# The penalty on length is this much stiffer than a sampler's, so that the direction lies on a plane.
 RIGIDITY = 1e4
 
 
@@ -34,10 +34,10 @@ class Fitted(NamedTuple):
     """A variational Gaussian."""
 
     gaussian: Gaussian
-    site: Quadratic  # stands for the likelihood and the directions' priors
-    penalised: Quadratic  # the same with those penalties
-    stiffnesses: np.ndarray
-    grids: list[hyper.Grid]
+    site: Quadratic  # stands for the likelihood and the direction's prior
+    penalised: Quadratic  # the same with that penalty
+    stiffness: float
+    grid: hyper.Grid
     bound: float  # the evidence lower bound, up to a constant
     step: Quadratic  # the natural gradient
     length: float  # of that step, in sds
@@ -82,33 +82,32 @@ def _expected_prior(term: Index, points: np.ndarray, log_norm: np.ndarray, sigma
     return Quadratic.around(mean, (up - down) / (2 * step), precision), expected + len(mean) * np.log(scale)
 
 
-def _assess(posterior: Posterior, site: Quadratic, near: Gaussian, stiffnesses: np.ndarray) -> Fitted:
+def _assess(posterior: Posterior, site: Quadratic, near: Gaussian, stiffness: float) -> Fitted:
     """The Gaussian that a site gives, how good it is, and the step to a better one."""
-    penalised = direction.penalised(posterior, site, near.mean, 0, stiffnesses)
-    grids = hyper.grids(posterior, penalised, near)
-    hyper_mean, hyper_covariance = hyper.moments(grids)
+    penalised = direction.penalised(posterior, site, near.mean, 0, stiffness)
+    grid = hyper.grid(posterior, penalised, near)
+    hyper_mean, hyper_covariance = grid.moments()
     to_latent, factor, centre, log_volume = whiten(posterior, penalised, hyper_mean)
-    axes, white = to_latent @ factor.T, to_latent[:, ~posterior.blocks["latent"].mask("direction")]
+    axes, white = to_latent @ factor.T, to_latent[:, ~posterior.is_direction("latent")]
     mean = direction.normalised(posterior, centre @ axes)
     now = replace(near, mean=mean, covariance=axes.T @ axes, hyper_mean=hyper_mean, hyper_covariance=hyper_covariance)
 
     likelihood, loss = _expected_likelihood(posterior, now)
     bound = posterior.log_likelihood(loss) + log_volume - 0.5 * (np.sum((centre @ white) ** 2) + np.sum(white**2))
-    bound += sum(grid.mass @ grid.log_prior for grid in grids) + 0.5 * np.linalg.slogdet(hyper_covariance)[1]
+    bound += grid.mass @ grid.log_prior + 0.5 * np.linalg.slogdet(hyper_covariance)[1]
     step, sigma = likelihood.plus(site, other_weight=-1), posterior.typical_sigma(loss)
-    for k, term in posterior.indices:
-        direction_block, log_norm = (
-            posterior.blocks["coefficients"][k, "direction"],
-            posterior.named(hyper=hyper_mean)[k]["log_norm"],
-        )
-        prior, expected = _expected_prior(term, hyper.probes(posterior, now, k), log_norm, sigma)
-        step.precision[direction_block, direction_block] += prior.precision
-        step.potential[direction_block] += prior.potential
-        bound += expected
+    direction_block, log_norm = (
+        posterior.blocks["coefficients"]["direction"],
+        posterior.named(hyper=hyper_mean)["log_norm"],
+    )
+    prior, expected = _expected_prior(posterior.index, hyper.probes(posterior, now), log_norm, sigma)
+    step.precision[direction_block, direction_block] += prior.precision
+    step.potential[direction_block] += prior.potential
+    bound += expected
     moved = np.linalg.norm(axes @ (step.potential - step.precision @ mean))
     length = np.abs(np.r_[moved, np.linalg.eigvalsh(axes @ step.precision @ axes.T)]).max()
     return Fitted(
-        replace(now, likelihood=likelihood, sigma=sigma), site, penalised, stiffnesses, grids, bound, step, length
+        replace(now, likelihood=likelihood, sigma=sigma), site, penalised, stiffness, grid, bound, step, length
     )
 
 
@@ -117,13 +116,13 @@ def improve(posterior: Posterior, start: Gaussian) -> Fitted:
     precision = start.likelihood.precision + np.diag(
         direction.ridge(posterior, start.mean, start.covariance.diagonal())
     )
-    stiffnesses = RIGIDITY * direction.stiffness(posterior, start.likelihood)
-    now = _assess(posterior, Quadratic(precision, precision @ start.mean), start, stiffnesses)
+    stiffness = RIGIDITY * direction.stiffness(posterior, start.likelihood)
+    now = _assess(posterior, Quadratic(precision, precision @ start.mean), start, stiffness)
     rate, best = FULL_RATE, now.bound
     for _ in range(MOST_STEPS):
         if now.length < SETTLED or rate < LEAST_RATE:
             break
-        new = _assess(posterior, now.site.plus(now.step, other_weight=rate), now.gaussian, stiffnesses)
+        new = _assess(posterior, now.site.plus(now.step, other_weight=rate), now.gaussian, stiffness)
         kept = new.bound > best - FALL
         rate = min(1.3 * rate, FULL_RATE) if kept and (new.length < now.length or new.bound > best) else rate / 2
         if kept:

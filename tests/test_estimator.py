@@ -72,6 +72,16 @@ def test_a_pipeline_with_redundant_one_hot_columns(trial):
     assert np.mean(np.abs(pipeline.predict(trial) - trial["median"])) < 0.5  # half the noise's sd
 
 
+def test_with_no_index_the_coefficients_are_slopes(X, trial):
+    sites, y = X[["is_north", "is_south"]], trial["score"]
+    model = bq.SingleIndexQuantileRegressor(linear=[0, 1]).fit(sites, y)
+    np.testing.assert_allclose(model.coef_, model.fit_.effects()["estimate"], rtol=0.2)
+    assert list(model.index_) == [0, 0]
+    curved = bq.SingleIndexQuantileRegressor(linear=[0, 1], smooth=["u"]).fit(sites.assign(u=trial["u"]), y)
+    np.testing.assert_allclose(curved.coef_[:2], [4, -3], atol=0.75)  # three sds
+    assert curved.coef_[2] > 0 and curved.score(sites.assign(u=trial["u"]), y) > 0.8
+
+
 @pytest.mark.parametrize("options", [{"tau": [0.1, 0.9]}, {"tau": 2}, {"linear": ["age"]}, {"linear": [9]}])
 def test_bad_options_are_refused_at_fit(X, trial, options):
     with pytest.raises(bq.InputError, match=next(iter(options))):
@@ -82,7 +92,7 @@ def test_bad_options_are_refused_at_fit(X, trial, options):
 def test_cross_validation_and_grid_search(X, trial):
     model = bq.SingleIndexQuantileRegressor(linear=[3, 4], chains=2, draws=200)
     scores = cross_val_score(model, X, trial["score"], cv=2, error_score="raise")
-    search = GridSearchCV(model, {"random_state": [0, 1]}, cv=2, error_score="raise").fit(X, trial["score"])
+    search = GridSearchCV(model, {"tau": [0.5, 0.7]}, cv=2, error_score="raise").fit(X, trial["score"])
     assert search.cv_results_["mean_test_score"][0] == pytest.approx(scores.mean())
     assert search.cv_results_["mean_test_score"][1] != scores.mean() > 0.5
 

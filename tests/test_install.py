@@ -96,5 +96,8 @@ def test_the_demo_runs_once_installed(package, source, home, tmp_path):
     assert "bmi" in printed and "0.9" in printed
     assert (tmp_path / "out/demo-2.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "out/demo.png").read_text() == "an earlier plot"
+
+    paper = "import bqsim_jax as bq; bq.fit('progression ~ bmi + bp', bq.datasets.load_diabetes(), model='paper')"
+    run(python, "-c", paper, **options)
     (cache,) = home.rglob("programs")
     assert any(cache.iterdir()) and cache.stat().st_mode & 0o077 == 0

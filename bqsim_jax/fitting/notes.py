@@ -10,6 +10,7 @@ from bqsim_jax.data.ties import Limits, at_limits
 from bqsim_jax.fitting.series_draws import SeriesDraws
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.model.spec import Model
+from bqsim_jax.samplers.convergence import SMALLEST_ESS
 
 FEWEST_EFFECTIVE = 30
 FEWEST_BEYOND = 10  # points expected beyond the quantile
@@ -158,6 +159,15 @@ def _about_hidden_parts(task: Task, info: dict[str, Any]) -> Iterator[tuple[str,
             f"{run['sweeps']:,} sweeps (R-hat {run['rhat']:.3f}, ESS {run['ess']:.0f}). Do not rely on this answer. "
             "Leave draws out, or ask for more; and drop random effects that few groups inform.",
         )
+
+
+def few_draws(count: int) -> tuple[str, str]:
+    """Of the default model's independent draws."""
+    return (
+        "not_converged",
+        f"The fit does not count as converged: its ESS is that of {counted(count, 'draw')}, and the ends of an interval "
+        f"need at least {SMALLEST_ESS}. Leave draws out, or ask for more.",
+    )
 
 
 def unsettled(unrest: float) -> tuple[str, str]:

@@ -9,6 +9,7 @@ import numpy as np
 from bqsim_jax.data.extras import Extras
 from bqsim_jax.data.scaling import Scaling
 from bqsim_jax.data.ties import NO_LIMITS, Limits
+from bqsim_jax.estimation.extension import Growth
 from bqsim_jax.estimation.observed import Observed, observe
 from bqsim_jax.estimation.structure import Structure
 from bqsim_jax.estimation.units import growth_of, limits_of_masses
@@ -27,7 +28,6 @@ def streams(seed: tuple[int, ...], tau: float, count: int) -> list[np.random.Gen
 class Family:
     """What marks the tasks of one data set, which are fitted together."""
 
-    taus: tuple[float, ...] = ()
     rows: list[Any] = field(default_factory=list)  # see `Task.observed_rows`
 
 
@@ -98,9 +98,9 @@ class Task:
         return streams(self.seed, self.tau, count)
 
     @property
-    def growth(self) -> float:
-        """See `growth_of`."""
-        return np.float64(0 if self.scaling is None else growth_of(self.scaling.response, self.y))
+    def growth(self) -> Growth:
+        """Of the response's scale."""
+        return Growth() if self.scaling is None else growth_of(self.scaling.response, self.y)
 
     def structure(self, model: Model) -> Structure:
         """What the default model's estimator is to fit."""

@@ -206,7 +206,7 @@ def _reduce_summary(fitted: Fitted, data: Arranged) -> Outcome:
     columns = {name: part.ravel() for name, part in summary.of_index.items()}
     if sample.sigma is not None:
         names, truth = [*names, "sigma"], np.append(truth, sample.sigma)
-        columns = {name: np.append(part, summary.of_sigma[name]) for name, part in columns.items()}
+        columns = {name: np.append(part, np.float64(summary.of_sigma[name])) for name, part in columns.items()}
     measures = _curve_measures(
         sample, fresh, summary.curve[: len(fresh.x)], lambda _: summary.is_covered[: len(fresh.x)]
     )

@@ -92,6 +92,9 @@ def test_predict(folder, trial, trial_fit, capsys):
         (["fit", "data.csv", FORMULA, "--out", "data.csv"], "Cannot write"),
         (["predict", "data.csv", "data.csv"], "data.csv"),
         (["predict", "fit.nc", "data.csv", "--out", "p.xlsx"], "written as CSV"),
+        (["fit", "data.csv", FORMULA, "--model", "calibrated", "--sampler", "collapsed"], "use --sampler nuts"),
+        (["fit", "data.csv", FORMULA, "--model", "paper", "--sampler", "nuts"], "for the default model"),
+        (["fit", "data.csv", "score ~ 1", "--model", "paper"], "The index has no predictors"),
         (["study", "example9"], "example9"),
     ],
 )
@@ -116,7 +119,7 @@ def test_help_imports_nothing_heavy():
 
 @pytest.mark.slow
 def test_ctrl_c_ends_a_fit_cleanly():
-    arguments = ["fit", "data.csv", FORMULA, "--warmup", "100000000"]
+    arguments = ["fit", "data.csv", FORMULA, "--model", "paper", "--warmup", "100000000"]
     code = (  # a background job, as in CI, starts with Ctrl-C ignored
         "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
         "runpy.run_module('bqsim_jax', run_name='__main__')"
@@ -151,3 +154,25 @@ def test_survival_in_groups_with_gaps_from_a_file_and_ranges_for_new_rows(trial)
     assert (
         np.log(trial["score"]).reset_index(drop=True).between(bounds["range_lower"], bounds["range_upper"]).sum() == 121
     )
+
+
+def test_a_fit_with_no_index_writes_what_it_has_and_no_older_fits_tables(trial, capsys):
+    assert main(["fit", "data.csv", "score ~ s(u)", "--linear", "site"]) == 0
+    assert list(pd.read_csv("results/slopes.csv")["variable"].unique()) == ["site", "u"]
+    capsys.readouterr()
+    assert main(["fit", "data.csv", "score ~ 1", "--overwrite"]) == 0
+    assert sorted(os.listdir("results")) == ["fit.nc", "report.html", "summary.csv"]
+    assert "slopes.csv" not in capsys.readouterr().out
+    assert main(["predict", "results", "data.csv"]) == 2
+    assert "--keep" in capsys.readouterr().err
+    assert main(["predict", "results", "data.csv", "--keep", "site", "--range", "0.8", "--out", "out.csv"]) == 0
+    table = pd.read_csv("out.csv")
+    assert list(table["site"]) == list(trial["site"])
+    assert table["lower"].max() < trial["score"].median() < table["upper"].min()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sampler", "model"), [("nuts", "Calibrated"), ("collapsed", "Paper")])
+def test_a_sampler_of_chains_brings_its_own_model(capsys, sampler, model):
+    assert main(["fit", "data.csv", FORMULA, *f"--sampler {sampler} --chains 2 --warmup 30 --draws 20".split()]) == 0
+    assert f"{model} model, lasso prior; sampler {sampler}, 2 chains of 20 draws" in capsys.readouterr().out

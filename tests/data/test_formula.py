@@ -89,7 +89,6 @@ def test_levels_follow_a_categorical_and_numbers_sort_by_size(frame):
         ("y ~ a b", "Cannot read"),
         ("y ~ 2:a", "not allowed"),
         ("y ~ v9(a) + C(sex, v7=1)", "not allowed"),
-        ("y ~ 1", "no predictors"),
         ("y + a ~ b", "one number"),
         ("y ~ y + a", "also among"),
         ("region ~ a", "'region' has text"),

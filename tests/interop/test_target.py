@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import bqsim_jax as bq
-from bqsim_jax.results.target import coordinates
+from bqsim_jax.results.record import tasks
+from bqsim_jax.results.target import _coordinates
 from tests import nuts
 from tests.conftest import quiet_fit
 
@@ -21,6 +22,7 @@ def fitted(model):
     frame = pd.DataFrame(rng.normal(size=(n, 4)) * [1, 30, 0.1, 2], columns=["a", "b", "c", "z"])
     frame["y"] = 2 * np.tanh(frame["a"] + frame["b"] / 50) + 0.3 * frame["z"] + 0.4 * rng.normal(size=n)
     options = {"linear": "z", "weights": rng.uniform(0.5, 2, n), "model": model, "draws": 4000}
+    options["sampler"] = "auto" if model == "paper" else "nuts"
     return quiet_fit("y ~ a + b + c", frame, 0.7, **options)
 
 
@@ -33,10 +35,13 @@ def around(target, count=4):
     return target.start + 0.3 * np.random.default_rng(0).normal(size=(count, len(target.start)))
 
 
-def quantities(index, values, sigma_sampled):
-    """The index without its sign, the linear term, and the logs of the scales."""
-    scales = ["norm", "gamma", "lam", *["sigma"] * sigma_sampled]
-    return np.dstack([index * np.sign(index[..., :1]), values["theta"], *(np.log(values[name]) for name in scales)])
+def without_sign(index):
+    return index * np.sign(index[..., :1])
+
+
+def other_parameters(values):
+    """The linear term, and the logs of the scales."""
+    return [values["theta"], *(np.log(values[name]) for name in ("norm", "gamma", "lam", "sigma"))]
 
 
 @pytest.mark.slow
@@ -49,8 +54,12 @@ def test_nuts_on_the_target_agrees_with_the_fit(model, nuts_run, tmp_path):
         positions = nuts_run(before if nuts_run is nuts.by_blackjax else after, 2000)
         np.testing.assert_allclose(after.log_density(positions[::40]), before.log_density(positions[::40]), rtol=1e-7)
         index = np.asarray(after.index(positions))[None]
-    theirs = quantities(index, nuts.reported(coordinates(fit._record), positions), model == "paper")
-    ours = quantities(fit.posterior["index"].to_numpy()[:, :, 0], fit._record.draws[0].values, model == "paper")
+    ours, theirs = without_sign(fit.posterior["index"].to_numpy()[:, :, 0]), without_sign(index)
+    if model == "paper":
+        record = fit._record
+        coordinates = _coordinates(record.draws[0], tasks(record.design, record.taus, ())[0], record.settings().model)
+        ours = np.dstack([ours, *other_parameters(record.draws[0].values)])
+        theirs = np.dstack([theirs, *other_parameters(nuts.reported(coordinates, positions))])
     nuts.assert_agree(ours, theirs)
 
 
@@ -76,6 +85,13 @@ def test_every_saved_fit_has_a_target_that_starts_at_its_index(path):
     mean, sd = draws.mean(["chain", "draw"]).to_numpy(), draws.std(["chain", "draw"]).to_numpy()
     assert np.isfinite(value)
     assert np.all(np.abs(index * np.sign(np.sum(index * mean, axis=-1, keepdims=True)) - mean) < 2 * sd)
+
+
+def test_a_fit_with_no_index_has_a_target_with_none(trial):
+    target = quiet_fit("score ~ s(u)", trial, linear="site").target()
+    value, gradient = jax.value_and_grad(target.log_density)(target.start)
+    assert np.isfinite(value) and np.isfinite(gradient).all()
+    assert target.index(target.start).shape == (0,)
 
 
 def test_mistakes_are_named(trial_fit):

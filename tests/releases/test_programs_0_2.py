@@ -72,7 +72,7 @@ def test_the_estimator_and_stacks():
 @pytest.mark.slow
 def test_pictures_arviz_and_the_target(fit):
     assert fit.plot("smooths").axes
-    assert fit.to_arviz(posterior_predictive=True).posterior_predictive["y"].shape == (1, 40, 60)
+    assert fit.to_arviz(posterior_predictive=True).posterior_predictive["y"].shape == (2, 20, 60)
     target = fit.target(tau=0.5)
     value, gradient = jax.jit(jax.value_and_grad(target.log_density))(target.start)
     assert np.isfinite(value) and gradient.shape == target.start.shape and target.index(target.start).shape == (2,)
@@ -140,6 +140,7 @@ def test_the_environment(tmp_path, variables):
         import bqsim_jax as bq
         study = bq.study("example1", 40, replicates=2, sampler="variational", model="calibrated", progress=False)
         bq.fit("progression ~ bmi + bp", bq.datasets.load_diabetes(), progress=False)
+        bq.fit("progression ~ bmi + bp", bq.datasets.load_diabetes(), model="paper", progress=False)
         print(study.table()["failed"].sum())
     """
     assert in_new_process(code, **{"BQSIM_CACHE": str(tmp_path / "cache")} | variables).split() == ["0"]

@@ -9,6 +9,7 @@ from bqsim_jax.model import series
 from bqsim_jax.model.axes import Axes
 from bqsim_jax.model.basis import Basis, Warp
 from bqsim_jax.model.link import Links
+from tests.conftest import quiet_fit
 
 
 def random_links(draws, size, warp=None, clamped=False):
@@ -69,15 +70,27 @@ def test_a_gap_or_no_rows_leave_a_link_as_it_is():
     assert links.at(t[:, :0]).shape == links.slope(t[:, :0]).shape == (20, 0)
 
 
-@pytest.mark.parametrize(
-    "method", ["predict", "predict_interval", "effects", "pointwise_effects", "partial_dependence"]
-)
-def test_tables_do_not_depend_on_compilation_or_on_the_threads(trial_fit, monkeypatch, method):
-    monkeypatch.setenv("BQSIM_THREADS", "1")
-    plain, used, run = getattr(trial_fit, method)(), [], series._run
-    monkeypatch.setenv("BQSIM_THREADS", "3")
-    pd.testing.assert_frame_equal(getattr(trial_fit, method)(), plain, check_exact=True)
+METHODS = ["predict", "predict_interval", "effects", "pointwise_effects", "partial_dependence"]
+
+
+@pytest.fixture(scope="module")
+def paper_fit(trial):
+    return quiet_fit("score ~ dose + rate + log(noise)", trial, linear="site", model="paper", sampler="variational")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_tables_do_not_depend_on_the_threads(trial_fit, paper_fit, monkeypatch, method):
+    for fit in (trial_fit, paper_fit):
+        monkeypatch.setenv("BQSIM_THREADS", "1")
+        plain = getattr(fit, method)()
+        monkeypatch.setenv("BQSIM_THREADS", "3")
+        pd.testing.assert_frame_equal(getattr(fit, method)(), plain, check_exact=True)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_paper_models_tables_do_not_depend_on_compilation(paper_fit, monkeypatch, method):
+    plain, used, run = getattr(paper_fit, method)(), [], series._run
     monkeypatch.setattr(series, "WORTH_COMPILING", 0)
     monkeypatch.setattr(series, "_run", lambda *given: used.append(1) or run(*given))
-    pd.testing.assert_frame_equal(getattr(trial_fit, method)(), plain, rtol=1e-7, atol=1e-7)
+    pd.testing.assert_frame_equal(getattr(paper_fit, method)(), plain, rtol=1e-7, atol=1e-7)
     assert used

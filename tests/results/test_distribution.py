@@ -52,7 +52,7 @@ def test_a_floor_is_a_point_mass():
 
 def test_arviz_draws_its_predictive_check(grid):
     data = grid.to_arviz(log_likelihood=False, posterior_predictive=True)
-    assert data.posterior_predictive["y"].sizes == {"chain": 1, "draw": 200, "row": 600}
+    assert data.posterior_predictive["y"].sizes == {"chain": 4, "draw": 50, "row": 600}
     assert abs(float(data.posterior_predictive["y"].std()) / ROWS["one"].std() - 1) < 0.03
     assert az.plot_ppc(data, num_pp_samples=5) if hasattr(az, "plot_ppc") else az.plot_ppc_dist(data, num_samples=5)
 

@@ -106,3 +106,10 @@ def test_repr_names_the_data_and_the_index(clustered_fit):
 def test_a_percentage_is_not_a_level(trial_fit, method):
     with pytest.raises(bq.InputError, match="level"):
         getattr(trial_fit, method)(level=95)
+
+
+def test_repr_tells_independent_draws_from_chains(trial_fit, altered):
+    assert "2,000 independent draws from its Gaussian" in repr(trial_fit)
+    assert "chain" not in repr(trial_fit)
+    unsettled = altered(trial_fit, info={"converged": False, "unrest": 0.8})
+    assert "not converged (at worst last step 0.80 sds)" in repr(unsettled)

@@ -17,7 +17,7 @@ ELPD = "elpd_loo" if IS_OLD else "elpd"
 def test_arviz_gets_every_group_and_agrees_on_diagnostics(trial_fit, trial):
     data = trial_fit.to_arviz()
     assert data.log_likelihood["y"].dims == ("chain", "draw", "tau", "row")
-    assert data.sample_stats["acceptance_rate"].dims == ("chain", "draw", "tau")
+    assert data.sample_stats["diverging"].dims == ("chain", "draw", "tau")
     assert data.sample_stats["diverging"].dtype == bool
     assert data.observed_data["y"].sel(row="r5") == trial.loc["r5", "score"]
     assert len(az.summary(data, var_names=["index"])) == 9
@@ -39,9 +39,8 @@ def test_log_likelihood_is_the_laplace_density_in_the_users_units(trial_fit, clu
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
-def test_loo_and_compare_work_for_one_tau(trial_fit, altered):
-    theta = trial_fit._record.draws[0].values["theta"]
-    good, bad = trial_fit.to_arviz(0.5), altered(trial_fit, values={"theta": 0 * theta}).to_arviz(0.5)
+def test_loo_and_compare_work_for_one_tau(trial_fit, trial):
+    good, bad = trial_fit.to_arviz(0.5), quiet_fit("score ~ dose + rate + log(noise)", trial).to_arviz()
     assert az.loo(good, pointwise=True).pareto_k.size == 150
     assert list(az.compare({"no site": bad, "site": good}).index) == ["site", "no site"]
 

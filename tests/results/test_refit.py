@@ -36,8 +36,7 @@ def test_folds_keep_groups_whole_and_balance_weight(clustered_fit, trial_fit, se
 
 
 def test_cross_validation_is_one_batch_and_measures_held_out_loss(clustered_fit, trial, batches):
-    with pytest.warns(bq.FitWarning, match="10 of 10 folds did not converge"):
-        row = with_settings(clustered_fit, draws=20).cross_validate(10, progress=False).iloc[0]
+    row = with_settings(clustered_fit, draws=None).cross_validate(10, progress=False).iloc[0]
     (tasks,) = batches
     assert [len(task.y) for task in tasks] == [135] * 10
     for task in tasks:
@@ -47,7 +46,23 @@ def test_cross_validation_is_one_batch_and_measures_held_out_loss(clustered_fit,
     assert best - row["se"] < row["check_loss"] < 1.5 * best < row["constant_loss"] / 2
     assert 0.5 < row["se"] / (0.3 / np.sqrt(150)) < 2.5  # the loss of standard normal noise has sd 0.3
     assert abs(row["share_below"] - 0.5) < 4 * 0.5 / np.sqrt(150)
-    assert row["unconverged"] == 10
+    assert row["unconverged"] == 0
+
+
+@pytest.mark.parametrize(
+    ("changes", "cure"),
+    [({"draws": None}, "a tau nearer 0.5"), ({"model": bq.Model(calibrated=False), "sampler": "variational"}, "auto")],
+)
+def test_refits_that_do_not_converge_are_counted_and_get_their_models_cure(trial_fit, monkeypatch, changes, cure):
+    sample = refit.sample
+
+    def unconverged(tasks, settings):
+        return [replace(draws, info=draws.info | {"converged": False}) for draws in sample(tasks, settings)]
+
+    monkeypatch.setattr(refit, "sample", unconverged)
+    fit = with_settings(bq.Fit(trial_fit._record.at(0.5)), **changes)
+    with pytest.warns(bq.FitWarning, match=f"2 of 2 folds did not converge.*{cure}"):
+        assert fit.cross_validate(2, progress=False)["unconverged"].item() == 2
 
 
 def test_the_bootstrap_resamples_whole_groups(clustered_fit):

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 import bqsim_jax as bq
-from bqsim_jax.studies import batches
+from bqsim_jax.fitting import run
+from bqsim_jax.studies import batches, many
 from bqsim_jax.studies.designs import example1
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*need care")
@@ -50,3 +51,21 @@ def test_a_stack_that_is_no_stack_is_refused(stack):
     ]:
         with pytest.raises(bq.InputError, match=message):
             bq.fit_many(*arguments, progress=False)
+
+
+def test_a_model_with_no_index_is_refused(trial):
+    with pytest.raises(bq.InputError, match="fit_many reports the index, and this model has none"):
+        bq.fit_many("score ~ s(u)", [trial], progress=False)
+
+
+def test_a_bad_data_set_does_not_part_the_taus_that_share_anothers_index(stack, monkeypatch):
+    def sample(tasks, settings):
+        if any(task.seed == (0, 0) for task in tasks):
+            raise FloatingPointError("overflow")
+        return run.sample(tasks, settings)
+
+    monkeypatch.setattr(many, "sample", sample)
+    with pytest.warns(bq.FitWarning, match="3 of 9 fits failed"):
+        table = bq.fit_many(*stack, [0.3, 0.5, 0.7], model=bq.Model(shared_index=True), progress=False)
+    estimates = table.query("error == ''")["estimate"].to_numpy().reshape(2, 3, 3)
+    assert np.ptp(estimates, axis=1).max() < 0.005

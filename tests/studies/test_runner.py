@@ -122,3 +122,12 @@ def test_bad_arguments_are_refused_before_anything_is_written(change, message, t
     with pytest.raises(bq.InputError, match=message):
         bq.study(**{"design": "example1", "out": tmp_path / "study", "progress": False} | change)
     assert not (tmp_path / "study").exists()
+
+
+def test_taus_that_share_an_index_are_fitted_together():
+    def largest_gap(model):
+        study = bq.study("example1", 100, [0.25, 0.5], replicates=2, model=model, progress=False)
+        means = study.replicates().pivot(index=["replicate", "parameter"], columns="tau", values="mean")
+        return (means[0.25] - means[0.5]).abs().max()
+
+    assert largest_gap(bq.Model(shared_index=True)) < largest_gap("calibrated") / 10

@@ -13,6 +13,7 @@ from bqsim_jax.data.files.table import open_table
 from bqsim_jax.data.formula import Terms, mentioned
 from bqsim_jax.data.recipe import read_recipe
 from bqsim_jax.data.tables import clean_name
+from bqsim_jax.errors import InputError
 
 
 def read_training(
@@ -73,6 +74,11 @@ def read_new(
 ) -> pd.DataFrame:
     """Rows to predict, with the columns `keep` as well."""
     wanted = list(dict.fromkeys([*encoder.columns, *keep]))
+    if not wanted:
+        raise InputError(
+            "The fit has no predictor, so every row has the quantiles of its summary. For a line for each row, name "
+            "one of the file's columns with --keep."
+        )
     levels, labels = encoder.levels, encoder.grouping_only
     numbers = [name for name in encoder.columns if name not in (*levels, *labels)]
     return open_table(path, wanted, options).read(wanted, numbers=numbers, factors=levels, labels=[*keep, *labels])

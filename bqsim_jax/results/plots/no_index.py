@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from bqsim_jax.results.dependence import partial_dependence
 from bqsim_jax.results.plots import effects, groups
-from bqsim_jax.results.plots.style import POINT, colours, footnote, panels, tau_legend, text
+from bqsim_jax.results.plots.style import POINT, colours, footnote, logarithmic, panels, tau_legend, text
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.summary import describe_intercept
 
@@ -19,14 +19,14 @@ HISTOGRAM_TRIM = 0.005  # the share of the responses at each end that it may lea
 def _response_panel(axes: Axes, record: Record, level: float) -> None:
     """The quantiles over a histogram of the response."""
     y = record.design.y
-    axes.hist(
-        y,
-        HISTOGRAM_BINS,
-        tuple(np.quantile(y, [HISTOGRAM_TRIM, 1 - HISTOGRAM_TRIM], method="nearest")),
-        weights=record.weights,
-        color=POINT,
-        alpha=0.45,
-    )
+    ends = np.quantile(y, [HISTOGRAM_TRIM, 1 - HISTOGRAM_TRIM], method="nearest")
+    low, high = ends if np.ptp(ends) else (y.min(), y.max())
+    is_logarithmic = record.design.scaling.transform == "log" and low > 0
+    edges = (np.geomspace if is_logarithmic else np.linspace)(low, high, HISTOGRAM_BINS + 1)
+    axes.hist(y, list(edges), weights=record.weights, color=POINT, alpha=0.45)
+    if is_logarithmic:
+        axes.set_xscale("log")
+        logarithmic(axes.xaxis, edges)
     for draws, colour in zip(record.draws, colours(record).values(), strict=True):
         estimate, lower, upper = (part.item() for part in describe_intercept(record, draws, level).values())
         axes.axvspan(lower, upper, color=colour, alpha=0.2, linewidth=0)

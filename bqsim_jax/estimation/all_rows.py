@@ -104,11 +104,11 @@ def on_all_rows(
 
     covariance = xp.eye(len(mode)) + location.departure_prior.uncertainty(variances, mode - start.coefficients, root)
     covariance += of_level(start, calibration.level_variance, inverse_lower(root))
-    covariance = when(needs_sandwich(data), with_sandwich, covariance)
+    deviations = square_root(when(needs_sandwich(data), with_sandwich, covariance)) @ root
     return near._replace(
-        model=location.model.bounded(mode, data.table, data.counted),
+        model=location.model.bounded(mode, deviations, data.table, data.counted, location.growth),
         mean=mode + error * start.raising,
-        deviations=square_root(covariance) @ root,
+        deviations=deviations,
         mode=mode,
         root=root,
         prior_variances=variances.total,

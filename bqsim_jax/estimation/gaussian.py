@@ -74,13 +74,15 @@ def answer(tail: Tail, start: Start, location: Location, data: Observed) -> Gaus
     kept = start.deviations / variances.total @ step.root.T
     covariance += errors.T @ kept + kept.T @ errors - kept.T @ kept
 
+    deviations = square_root(covariance) @ step.root
+
     signal = signal_of(
         model, mode, columns, loss.information, xp.maximum(location.degrees, variances.degrees(step.variances))
     )
     return Gaussian(
-        model=model.bounded(mode, data.table, data.counted),
+        model=model.bounded(mode, deviations, data.table, data.counted, location.growth),
         mean=mode + shift,
-        deviations=square_root(covariance) @ step.root,
+        deviations=deviations,
         mode=mode,
         root=step.root,
         prior_mean=start.coefficients,

@@ -17,11 +17,13 @@ Rungs = tuple[int, ...]  # the number of spacings between the first row and the 
 LINES = 2  # functions before the bumps: the variable and its asinh
 FEWEST_INNER = 5  # a rung with fewer spacings has one more bump beyond each end
 EVEN_UP_TO = 8  # rungs with more spacings crowd where the rows are, and where the curve bends
-CROWDING, TOWARDS_BENDS = 0.6, 0.5  # how far they do, and how much of that is towards the bends
+CROWDING, TOWARDS_BENDS = 0.4, 0.75  # how far they do, and how much of that is towards the bends
 OVERLAP = 1.3  # a bump's width over its spacing
 NARROWEST = 0.2  # a crowded spacing over an even one
-STRAIGHT_RANGE = 1.5  # over which the asinh is nearly a line, in distances between the 0.2 and 0.8 quantiles
-LEAST_STRAIGHT_RANGE = 0.5  # in sds. Most rows may share one value
+# The asinh is nearly a line over so many bulks, where a bulk is the distance between the 0.2 and 0.8 quantiles: this
+# number over the rows' range in bulks, held within these limits. That is about 3.5 for a normal variable.
+STRAIGHT_BULKS, STRAIGHT_LIMITS = 12.0, (1.5, 4.0)
+LEAST_BULK = 0.3  # in sds. Most rows may share one value
 FURTHEST = 60.0  # a squared distance in widths. Further bumps would be subnormal numbers, which are slow
 
 
@@ -61,6 +63,12 @@ class Ladder(NamedTuple):
         warped = self.warp(t)
         return namespace(t).concatenate([t[None], warped[None], _bumps(self._distances(warped))])
 
+    def slopes(self, t: Rows) -> Features:
+        """The derivatives of the basis."""
+        xp, distances = namespace(t), self._distances(self.warp(t))
+        along_warp = xp.concatenate([xp.ones((1, len(t))), -distances / self.widths[:, None] * _bumps(1 * distances)])
+        return xp.concatenate([xp.ones((1, len(t))), along_warp / xp.sqrt(self.scale**2 + (t - self.middle) ** 2)])
+
     def basis_and_slope(self, t: Rows, coefficients: Vector) -> tuple[Features, Rows]:
         """With the derivative of the curve that has these coefficients."""
         xp = namespace(t, coefficients)
@@ -92,7 +100,8 @@ def lay(t: Rows, counted: Rows, rungs: Rungs, slope: Rows | None = None) -> Ladd
     ordered = xp.where(counted[order], ordered, highest)
     ranks = xp.minimum(np.arange(len(t)) / (counted.sum() - 1), 1).astype(t.dtype)
     low, middle, high = interpolate(np.array([0.2, 0.5, 0.8]), ranks, ordered)
-    scale = xp.maximum(STRAIGHT_RANGE * (high - low), LEAST_STRAIGHT_RANGE)
+    bulk = xp.maximum(high - low, LEAST_BULK)
+    scale = bulk * xp.clip(STRAIGHT_BULKS * bulk / (highest - lowest + TINY), *STRAIGHT_LIMITS)
     warped = xp.arcsinh((ordered - middle) / scale)
     first = xp.arcsinh((lowest - middle) / scale)
     span = xp.maximum(warped[-1] - first, 1e-6)

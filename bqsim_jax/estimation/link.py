@@ -1,7 +1,7 @@
 """The term of an index: a curve on a ladder, of a weighted sum of the predictors.
 
-Its coefficients are the ladder's, then a slope for each side beyond the rows, and then the direction. The direction has
-sd 1, and each step is tangent to that.
+Its coefficients are the ladder's, then the extension's, and then the direction. The direction has sd 1, and each step
+is tangent to that.
 """
 
 from collections.abc import Iterator
@@ -12,8 +12,9 @@ from typing import Self
 import numpy as np
 
 from bqsim_jax.estimation import terms
+from bqsim_jax.estimation.extension import BEYOND_SD, SIDES, Extension, Growth
 from bqsim_jax.estimation.ladder import LINES, Ladder, Rungs, bump_counts, lay
-from bqsim_jax.estimation.shrinkage import Block
+from bqsim_jax.estimation.shrinkage import LEAST_VARIANCE, Block
 from bqsim_jax.estimation.terms import DIFFERENCE, Term, charges, spread_block
 from bqsim_jax.model.index import normalise
 from bqsim_jax.numerics.arrays import TINY, Array, Features, Matrix, Named, Rows, Scalar, Table, Vector, namespace
@@ -26,12 +27,11 @@ LEADING_RUNGS, FURTHER_RUNGS = (1, 2, 4, 8, 16, 32), (1, 2, 4, 8)
 SPREAD_RUNGS = 5  # the log spread has the leading link's first rungs
 TREND_VARIANCE = 30.0  # of the asinh's coefficient. It is not learnt, so that a small effect is not shrunk
 FURTHER_VARIANCE = 0.1  # a further link's first variances, over the leading one's
-KEPT_IN_DIRECTION, MOST_KEPT_IN_DIRECTION = 0.8, 4.0  # of a tau's departure: for each predictor, and in all
-TURN = 3.0  # the least variance of a tau's turn, summed over the predictors, is this over their number
+# A tau's turn from its start keeps these degrees of freedom: for each predictor but one, and at most. Its variance,
+# summed over the predictors, starts at the first of the next two, and is at least the second over their number.
+KEPT_IN_TURN, MOST_KEPT_IN_TURN = 0.8, 4.0
+FIRST_TURN, LEAST_TURN = 0.3, 3.0
 NODES = 33  # quantiles of the index, at which a link's draws are measured
-# In shares of the rows' range: how far beyond them the ladder goes on, and the outer part whose mean slope follows.
-MARGIN, OUTER_SHARE = 0.15, 0.25
-BEYOND_SD = 0.2  # of the slope beyond the rows about the outer part's, in sds of the response for one of the index
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +42,10 @@ class Link(Term):
     loadings: Matrix  # (predictors, directions): they give every level of a factor a place in the prior
     gram: Matrix  # the covariance of the predictors times the loadings
     roughness: Scalar
-    growth: Scalar  # the curvature of the response's scale. Beyond the rows, the link bends to undo it
     presence: Scalar  # 0 for an index that is not in the fit, and else 1
-    ladder: Ladder | None = None
-    nodes: Vector | None = None  # once it is fitted
+    ladder: Ladder = None  # type: ignore[assignment]  # until it is laid
+    nodes: Vector = None  # these two once it is fitted
+    extension: Extension | None = None
 
     @cached_property
     def curve_size(self) -> int:
@@ -54,93 +54,56 @@ class Link(Term):
 
     @cached_property
     def size(self) -> int:
-        return self.curve_size + 2 + len(self.gram)
+        return self.curve_size + SIDES + len(self.gram)
 
     @property
     def is_leading(self) -> bool:
         """Whether it is the first index."""
         return self.rungs == LEADING_RUNGS
 
+    @property
+    def is_shared(self) -> np.ndarray:
+        return np.arange(self.size) >= self.curve_size + SIDES
+
     def direction(self, coefficients: Array) -> Array:
         """That part of the last axis."""
-        return coefficients[..., self.curve_size + 2 :]
-
-    def _rungs(self) -> Iterator[tuple[int, float, Scalar]]:
-        """Each one's number of bumps, its first variance and its charge."""
-        variances = terms.DECAY ** -np.arange(len(self.rungs), dtype=float)
-        return zip(bump_counts(self.rungs), variances, charges(self.rungs, self.roughness), strict=True)
+        return coefficients[..., self.curve_size + SIDES :]
 
     def blocks(self) -> list[Block]:
         share = 1.0 if self.is_leading else FURTHER_VARIANCE
-        trend = Block(1, TREND_VARIANCE) if self.is_leading else Block(1, share, terms.KEPT)
-        rungs = [Block(count, share * variance, terms.KEPT - charge) for count, variance, charge in self._rungs()]
+        line = Block(1, share, terms.KEPT)
+        trend = Block(1, TREND_VARIANCE) if self.is_leading else line
+        rungs = terms.centre_rungs(bump_counts(self.rungs), charges(self.rungs, self.roughness), share)
         direction = Block(len(self.gram), 0.5, terms.KEPT, most=1.0, is_index=True)
-        return [Block(1, share, terms.KEPT), trend, *rungs, Block(2, TINY**0.5), direction]
+        return [line, trend, *rungs, Block(SIDES, LEAST_VARIANCE), direction]
 
     def departure_blocks(self, noise_variance: Scalar) -> list[Block]:
-        first, least = terms.DEPARTURE * noise_variance, terms.SLOPE_DEPARTURE * noise_variance
-        lines = Block(LINES, least, terms.KEPT_AT_TAU, least=least * self.is_leading + TINY**0.5)
-        rungs = [
-            Block(count, first * variance, terms.KEPT_AT_TAU - charge) for count, variance, charge in self._rungs()
-        ]
-        kept = (
-            min(KEPT_IN_DIRECTION * (len(self.gram) - 1), MOST_KEPT_IN_DIRECTION)
-            if self.is_leading
-            else terms.KEPT_AT_TAU
-        )
-        floor = TURN / len(self.gram) ** 2 * self.is_leading + TINY**0.5
-        direction = Block(len(self.gram), max(floor, 0.3 / len(self.gram)), kept, floor, most=1.0, turns=True)
-        return [lines, *rungs, Block(2, BEYOND_SD**2), direction]
+        """The leading link's slope and direction stay nearly free."""
+        count, of_slope = len(self.gram), terms.SLOPE_DEPARTURE * noise_variance
+        lines = Block(LINES, of_slope, terms.KEPT_AT_TAU)
+        rungs = terms.departure_rungs(bump_counts(self.rungs), charges(self.rungs, self.roughness), noise_variance)
+        turn = Block(count, FIRST_TURN / count, terms.KEPT_AT_TAU, most=1.0, turns=True)
+        if self.is_leading:
+            lines, least = lines._replace(least=of_slope), LEAST_TURN / count**2
+            kept = min(KEPT_IN_TURN * (count - 1), MOST_KEPT_IN_TURN)
+            turn = turn._replace(first=max(turn.first, least), kept=kept, least=least)
+        return [lines, *rungs, Block(SIDES, BEYOND_SD**2), turn]
 
     def spread_blocks(self) -> list[Block]:
-        rungs = [spread_block(count, charge) for count, _, charge in self._rungs()]
-        return [Block(LINES - 1, TINY**0.5), spread_block(1), *rungs[:SPREAD_RUNGS]] if self.is_leading else []
+        """The log spread follows the asinh, and not the index itself, which a far row would carry off."""
+        rungs = list(map(spread_block, bump_counts(self.rungs), charges(self.rungs, self.roughness)))
+        return [Block(1, LEAST_VARIANCE), spread_block(1), *rungs[:SPREAD_RUNGS]] if self.is_leading else []
 
     def features(self, table: Table) -> Features:
         return self.loadings.T @ table[:, : len(self.loadings)].T
 
-    def _within(self, coefficients: Vector, t: Rows) -> tuple[Rows, Features, Rows]:
-        """The value, the ladder's columns and the slope."""
-        assert self.ladder is not None
-        basis, slope = self.ladder.basis_and_slope(t, coefficients[: self.curve_size])
-        return coefficients[: self.curve_size] @ basis, basis, slope
-
-    @property
-    def ends(self) -> Vector:
-        """Beyond which it is straight."""
-        assert self.nodes is not None
-        return self.nodes[np.array([0, -1])] + np.array([-MARGIN, MARGIN]) * (self.nodes[-1] - self.nodes[0])
-
-    def _outer_slopes(self) -> Matrix:
-        """What takes the coefficients to the mean slope of the outer part, below and above: (curve_size + 2, 2)."""
-        assert self.ladder is not None
-        ends = self.ends
-        inwards = np.array([1, -1]) * (OUTER_SHARE * (ends[1] - ends[0]) + DIFFERENCE)
-        secants = (self.ladder.basis(ends + inwards) - self.ladder.basis(ends)) / inwards
-        return namespace(ends).concatenate([secants, np.eye(2)])
-
-    def _continued(self, coefficients: Vector, t: Rows) -> tuple[Features, Rows]:
-        """The columns and the slope of a link that is straight beyond its ends."""
-        xp, (lowest, highest) = namespace(t, coefficients), self.ends
-        basis, slope = self.ladder.basis_and_slope(xp.clip(t, lowest, highest), coefficients[: self.curve_size])
-        beyond, outer_slopes = xp.stack([xp.minimum(t - lowest, 0), xp.maximum(t - highest, 0)]), self._outer_slopes()
-        columns = xp.concatenate([basis, 0 * beyond]) + outer_slopes @ beyond
-        return columns, xp.where(beyond.any(axis=0), coefficients[: len(columns)] @ outer_slopes @ (beyond != 0), slope)
-
     def curve(self, coefficients: Vector, t: Rows) -> tuple[Rows, Features, Rows]:
-        """At these values of the index: the link, its gradient in all but the direction, and its slope."""
-        xp, of_curve = namespace(t, coefficients), coefficients[: self.curve_size + 2]
-        if self.nodes is None:
-            basis, slope = self.ladder.basis_and_slope(t, coefficients[: self.curve_size])
-            return coefficients[: self.curve_size] @ basis, xp.concatenate([basis, xp.zeros((2, len(t)))]), slope
-        columns, slope = self._continued(coefficients, t)
-        at_last_rows = self._continued(coefficients, self.nodes[np.array([0, -1])])[0]
-        is_beyond = xp.stack([t < self.nodes[0], t > self.nodes[-1]])
-        rise_columns = columns * is_beyond.any(axis=0) - at_last_rows @ is_beyond
-        rise = xp.maximum(of_curve @ rise_columns, 0)
-        damping = 1 / (1 + self.growth * rise)
-        bent = xp.where(damping < 1, xp.log1p(self.growth * rise) / (self.growth + TINY), rise)
-        return of_curve @ columns + bent - rise, columns - (1 - damping) * rise_columns, slope * damping
+        """At these values of the index: the link, its columns for all but the direction, and its slope."""
+        if self.extension is not None:
+            return self.extension.curve(self.ladder, coefficients[: self.curve_size + SIDES], t)
+        xp, of_ladder = namespace(t, coefficients), coefficients[: self.curve_size]
+        basis, slope = self.ladder.basis_and_slope(t, of_ladder)
+        return of_ladder @ basis, xp.concatenate([basis, xp.zeros((SIDES, len(t)))]), slope
 
     def linearise(self, coefficients: Vector, features: Features) -> tuple[Rows, Features]:
         direction = self.direction(coefficients)
@@ -161,28 +124,23 @@ class Link(Term):
 
     def slopes(self, mean: Vector, deviations: Array, table: Table) -> Iterator[Array]:
         features, direction = self.features(table), self.direction(mean)
-        t, turns = direction @ features, self.direction(deviations)
-        (_, before, slope_before), (_, after, slope_after) = (
-            self.curve(mean, t + step) for step in (-DIFFERENCE, DIFFERENCE)
-        )
+        _, before, slope_before = self.curve(mean, direction @ features - DIFFERENCE)
+        _, after, slope_after = self.curve(mean, direction @ features + DIFFERENCE)
         slope = (slope_before + slope_after) / 2
         rates = np.concatenate([after - before, features * (slope_after - slope_before)]) / (2 * DIFFERENCE)
         along = slope + deviations @ rates
-        for beta, change in zip(self.loadings @ direction, self.loadings @ turns.T, strict=True):
-            yield beta * along + change[:, None] * slope
+        for beta, turns in zip(self.loadings @ direction, self.loadings @ self.direction(deviations).T, strict=True):
+            yield beta * along + turns[:, None] * slope
         yield from np.zeros((table.shape[1] - len(self.loadings), 1, 1))
-
-    @property
-    def is_shared(self) -> np.ndarray:
-        return np.arange(self.size) >= self.curve_size + 2
 
     def started(self, direction: Vector) -> Vector:
         least_norm = self.loadings.T @ solve(self.loadings @ self.loadings.T, direction)
-        return namespace(direction).concatenate([np.zeros(self.curve_size + 2), normalise(least_norm, self.gram)])
+        flat = np.zeros(self.curve_size + SIDES)
+        return namespace(direction).concatenate([flat, normalise(least_norm, self.gram)])
 
     def normals(self, coefficients: Vector) -> Matrix:
         radial = self.gram @ self.direction(coefficients)
-        return namespace(radial).concatenate([np.zeros(self.curve_size + 2), radial])[None]
+        return namespace(radial).concatenate([np.zeros(self.curve_size + SIDES), radial])[None]
 
     def squared_turn(self, move: Vector) -> Scalar:
         turn = self.direction(move)
@@ -190,35 +148,37 @@ class Link(Term):
 
     def moved(self, coefficients: Vector, move: Vector) -> Vector:
         after = coefficients + move
-        return namespace(after).concatenate([after[: self.curve_size + 2], normalise(self.direction(after), self.gram)])
+        direction = normalise(self.direction(after), self.gram)
+        return namespace(after).concatenate([after[: self.curve_size + SIDES], direction])
 
     def laid(self, coefficients: Vector, features: Features, counted: Rows) -> Self:
         t = self.direction(coefficients) @ features
         slope = self.curve(coefficients, t)[2] if self.ladder is not None and self.is_leading else None
         return replace(self, ladder=lay(t, counted, self.rungs, slope))
 
-    def bounded(self, coefficients: Vector, table: Table, counted: Rows) -> Self:
-        t = table[:, : len(self.loadings)] @ (self.loadings @ self.direction(coefficients))
-        return replace(self, nodes=quantile(t, np.linspace(0, 1, NODES), counted))
+    def bounded(self, mean: Vector, deviations: Matrix, table: Table, counted: Rows, growth: Growth) -> Self:
+        t = table[:, : len(self.loadings)] @ (self.loadings @ self.direction(mean))
+        nodes, own = quantile(t, np.linspace(0, 1, NODES), counted), slice(self.curve_size)
+        extension = Extension.of(self.ladder, nodes[np.array([0, -1])], mean[own], deviations[:, own], growth)
+        return replace(self, nodes=nodes, extension=extension)
 
-    def measures(self, mean: Vector, deviations: Array) -> Named:
-        """The paper's parameters, for each draw. `norm` is that of a GP with the curve's variance and mean squared slope.
+    def at_nodes(self, coefficients: Array) -> Array:
+        """The link, less its mean, along a last axis."""
+        basis = self.ladder.basis(self.nodes)
+        return coefficients[..., : self.curve_size] @ (basis - basis.mean(axis=1, keepdims=True))
 
-        A row's prediction moves with the link's size times the direction, so a draw's index is that product, normalised.
+    def measures(self, mean: Vector, deviations: Array, is_shared: bool) -> Named:
+        """The paper's parameters for each draw. `norm` is that of a GP with the curve's variance and mean squared slope.
+
+        A prediction moves with the link's size times the direction, so a draw's index is that product, normalised.
+        An index that taus share has no size of its own.
         """
-        assert self.ladder is not None and self.nodes is not None
-        xp, t = namespace(mean, deviations), self.nodes[1:-1]
-        t = xp.concatenate([t, self.nodes[np.array([0, -1])]])
-        basis = self.ladder.basis(t)
-        basis -= basis.mean(axis=1, keepdims=True)
-        step = 100 * DIFFERENCE
-        rates = (self.ladder.basis(t + step) - self.ladder.basis(t - step)) / (2 * step)
-        curves = (mean + deviations)[..., : self.curve_size]
-        values, of_mean = curves @ basis, mean[: self.curve_size] @ basis
+        xp, drawn = namespace(mean, deviations), mean + deviations
+        values, of_mean = self.at_nodes(drawn), self.at_nodes(mean)
         gamma = (values**2).mean(axis=-1) + TINY
-        norm = xp.sqrt(((curves @ rates) ** 2).mean(axis=-1) / (2 * gamma))
+        slopes = drawn[..., : self.curve_size] @ self.ladder.slopes(self.nodes)
+        norm = xp.sqrt((slopes**2).mean(axis=-1) / (2 * gamma))
 
-        size = values @ of_mean / (of_mean @ of_mean + TINY)
-        turned = abs(size)[..., None] * self.direction(mean) + xp.sign(size)[..., None] * self.direction(deviations)
-        beta = norm[..., None] * normalise(turned, self.gram) @ self.loadings.T
-        return {"beta": beta, "norm": norm, "gamma": gamma}
+        size = 1.0 if is_shared else (values @ of_mean / (of_mean @ of_mean + TINY))[..., None]
+        turned = abs(size) * self.direction(mean) + xp.sign(size) * self.direction(deviations)
+        return {"beta": norm[..., None] * normalise(turned, self.gram) @ self.loadings.T, "norm": norm, "gamma": gamma}

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from bqsim_jax.estimation.centre import Centre, CentreProblem
+from bqsim_jax.estimation.extension import Growth
 from bqsim_jax.estimation.observed import Observed
 from bqsim_jax.estimation.sandwich import widened_covariance
 from bqsim_jax.estimation.shrinkage import Shrinkage
@@ -35,6 +36,7 @@ class Location(NamedTuple):
     spread: Rows
     typical_spread: Scalar
     projection: Features  # takes a change of the curve at each row to the nearest move of the coefficients
+    growth: Growth
     reach: Vector  # the least and the greatest value that a start may take
     widening_deviations: Matrix  # of the move that adds one spread to the curve
     departure_prior: Shrinkage
@@ -51,14 +53,14 @@ def signal_of(model: Additive, coefficients: Vector, columns: Features, curvatur
     return (fitted - curvature @ fitted / curvature.sum()) ** 2 @ curvature / 2 - spent
 
 
-def _reach(y: Rows, counted: Rows, growth: Scalar) -> Vector:
+def _reach(y: Rows, counted: Rows, growth: Growth) -> Vector:
     """A share of the responses' range beyond them, in their own units."""
-    xp, (lowest, highest), curvature = namespace(y), extremes(y, counted), growth + 1e-6
+    xp, (lowest, highest), curvature = namespace(y), extremes(y, counted), growth.rate + 1e-6
     above = xp.log1p(-REACH * xp.expm1(-curvature * (highest - lowest))) / curvature
     return xp.stack([lowest - REACH * (highest - lowest), highest + above])
 
 
-def location_of(centre: Centre, structure: Structure, data: Observed, growth: Scalar) -> Location:
+def location_of(centre: Centre, structure: Structure, data: Observed, growth: Growth) -> Location:
     """Once the centre is fitted."""
     xp, (model, coefficients, variances, step, loss, spread_fit, _) = namespace(data.y), centre
     problem = CentreProblem.of(model, structure, data)
@@ -92,6 +94,7 @@ def location_of(centre: Centre, structure: Structure, data: Observed, growth: Sc
         spread=spread,
         typical_spread=typical,
         projection=projection,
+        growth=growth,
         reach=_reach(centre.y, data.counted, growth),
         widening_deviations=spread_fit.root @ ((of_spread * spread) @ projection.T),
         departure_prior=departure_prior,

@@ -7,6 +7,11 @@ from bqsim_jax.numerics.arrays import Array, Named, Scalar, Vector, namespace
 LEAST_SIGNAL = 3.0  # the data fix a direction only if a Gaussian's `signal` is above this
 
 
+def links_of(model: Additive) -> list[tuple[Link, slice]]:
+    """Each with the place of its coefficients."""
+    return [(term, place) for term, place in zip(model.terms, model.places, strict=True) if isinstance(term, Link)]
+
+
 def centred(normals: Array) -> Array:
     """Standard normals along the first axis, made to have mean 0, so that no estimate has any Monte Carlo error."""
     count = len(normals)
@@ -18,17 +23,17 @@ def largest_positive(direction: Vector) -> Scalar:
     return namespace(direction).sign(direction[abs(direction).argmax()])
 
 
-def parameters(model: Additive, mean: Vector, deviations: Array, sigma: Array) -> tuple[list[Named], Array]:
+def parameters(
+    model: Additive, mean: Vector, deviations: Array, sigma: Array, is_shared: bool = False
+) -> tuple[list[Named], Array]:
     """For each link `beta`, `norm`, `gamma` and `lam`; and the linear terms' coefficients."""
     of_links, theta = [], deviations[..., :0]
-    for (term, own), place in zip(model.split(mean), model.places, strict=True):
+    for link, own in links_of(model):
+        named = link.measures(mean[own], deviations[..., own], is_shared)
+        named["beta"] *= largest_positive(link.loadings @ link.direction(mean[own]))
+        named["lam"] = sigma / abs(named["beta"]).mean(axis=-1)  # the rate of the Laplace prior that suits beta best
+        of_links.append(named)
+    for term, own in zip(model.terms, model.places, strict=True):
         if isinstance(term, Linear):
-            theta = own + deviations[..., place]
-        elif isinstance(term, Link):
-            named = term.measures(own, deviations[..., place])
-            named["beta"] *= largest_positive(term.loadings @ term.direction(own))
-            named["lam"] = sigma / abs(named["beta"]).mean(
-                axis=-1
-            )  # the rate of the Laplace prior that suits beta best
-            of_links.append(named)
+            theta = mean[own] + deviations[..., own]
     return of_links, theta

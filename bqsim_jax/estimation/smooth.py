@@ -16,7 +16,7 @@ from bqsim_jax.runtime.pytrees import static
 
 ASKED_RUNGS, CYCLIC_RUNGS, SOUGHT_RUNGS = (1, 2, 4, 8, 16, 32), (4, 8, 16, 32), (2, 4)
 SPREAD_RUNGS = 3  # the log spread has the first rungs of a curve that was asked for
-SOUGHT_VARIANCE = 0.003  # the first of each block of a curve that nobody asked for
+FIRST_VARIANCE, SOUGHT_VARIANCE = 4.0, 0.003  # of a curve's first block; and of each, for one that nobody asked for
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,32 +42,24 @@ class Smooth(Term):
         """Whether the data are to say if there is any curve at all."""
         return self.rungs == SOUGHT_RUNGS
 
-    def _levels(self) -> list[tuple[int, float, Scalar]]:
-        """The lines and then each rung: its number of functions, its first variance, and its charge."""
-        variances = (terms.DECAY ** -np.arange(len(self.rungs), dtype=float)).tolist()
-        counts = self.rungs if self.period else bump_counts(self.rungs)
-        rungs = list(zip(counts, variances, charges(self.rungs, self.roughness), strict=True))
-        return rungs if self.period else [(LINES, 1.0, 0.0), *rungs]
+    def _levels(self) -> tuple[list[int], list[Scalar]]:
+        """Of the lines and then of each rung: the numbers of functions, and the charges."""
+        charged = charges(self.rungs, self.roughness)
+        return (list(self.rungs), charged) if self.period else ([LINES, *bump_counts(self.rungs)], [0.0, *charged])
 
     def blocks(self) -> list[Block]:
+        blocks = terms.centre_rungs(*self._levels(), FIRST_VARIANCE)
         if self.is_sought:
-            copies = len(self.columns)
-            return [
-                Block(count, SOUGHT_VARIANCE, terms.KEPT - charge, copies=copies) for count, _, charge in self._levels()
-            ]
-        return [Block(count, variance, terms.KEPT - charge) for count, variance, charge in self._levels()]
+            return [block._replace(first=SOUGHT_VARIANCE, copies=len(self.columns)) for block in blocks]
+        return blocks
 
     def departure_blocks(self, noise_variance: Scalar) -> list[Block]:
-        first = terms.DEPARTURE * noise_variance
         if self.is_sought:
-            return [Block(self.size, first * SOUGHT_VARIANCE, terms.KEPT_AT_TAU)]
-        return [
-            Block(count, first * variance, terms.KEPT_AT_TAU - charge) for count, variance, charge in self._levels()
-        ]
+            return [Block(self.size, terms.DEPARTURE * noise_variance * SOUGHT_VARIANCE, terms.KEPT_AT_TAU)]
+        return terms.departure_rungs(*self._levels(), noise_variance)
 
     def spread_blocks(self) -> list[Block]:
-        levels = [] if self.is_sought else self._levels()[: 1 + SPREAD_RUNGS]
-        return [spread_block(count, charge) for count, _, charge in levels]
+        return [] if self.is_sought else list(map(spread_block, *self._levels()))[: 1 + SPREAD_RUNGS]
 
     def _functions(self, column: Rows, ladder: Ladder, ends: Vector) -> tuple[Features, Rows]:
         """Of one curve, before their trends are taken off; and the column as far as they follow it."""

@@ -13,7 +13,7 @@ from bqsim_jax.estimation.smooth import ASKED_RUNGS, CYCLIC_RUNGS, SOUGHT_RUNGS,
 from bqsim_jax.estimation.terms import Additive, Level, Linear, Term
 from bqsim_jax.model.spec import Model, prior_of
 from bqsim_jax.numerics.arrays import Matrix, Rows, Scalar, Table, Vector, namespace, sums_by
-from bqsim_jax.numerics.robust import count_distinct, extremes, mid_ranks
+from bqsim_jax.numerics.robust import count_distinct, extremes, mid_ranks, moments
 
 MOST_INDICES = 4  # where the data choose
 # Curves are sought in at most this many columns, given this many rows.
@@ -78,13 +78,13 @@ def _with_baselines(loadings: Matrix, x: Table, gram: Matrix, factors: tuple[tup
     return loadings
 
 
-def _links(structure: Structure, data: Observed, roughness: Scalar, growth: Scalar) -> list[Link]:
+def _links(structure: Structure, data: Observed, roughness: Scalar) -> list[Link]:
     if not structure.predictors:
         return []
     xp, x = namespace(data.y), data.table[:, : structure.predictors]
     gram = gram_of(x, data.counted)
     loadings = _with_baselines(prior_of(structure.model).loadings(gram), x, gram, structure.extras.factors)
-    shared = xp.asarray(loadings), loadings.T @ gram @ loadings, roughness, growth
+    shared = xp.asarray(loadings), loadings.T @ gram @ loadings, roughness
     further = (
         [Link(FURTHER_RUNGS, *shared, xp.zeros(()))] * (structure.indices[-1] - 1) * (xp is not np)
     )  # see `_with_room`
@@ -141,13 +141,16 @@ def _sought_curves(structure: Structure, data: Observed, roughness: Scalar, stra
     return [term.fitted_to(data.table, data.counted, xp.zeros(len(chosen), bool), may_bend[chosen])]
 
 
-def terms_of(structure: Structure, data: Observed, growth: Scalar) -> Additive:
-    """The level, any links, any linear terms, and any smooth ones. `growth` is as in `Link`."""
+def terms_of(structure: Structure, data: Observed) -> Additive:
+    """The level, any links, any linear terms, and any smooth ones."""
     of_links, of_curves = _roughness(structure, data)
     straight = data.table.shape[1] - structure.extras.smooth_only
-    terms: list[Term] = [Level(), *_links(structure, data, of_links, growth)]
+    terms: list[Term] = [Level(), *_links(structure, data, of_links)]
     if straight > structure.predictors:
-        terms.append(Linear(structure.predictors, straight, structure.model.linear_sd))
+        plain_sd = moments(data.y, data.counted)[
+            1
+        ]  # far responses, which standardising ignores, may be these terms' doing
+        terms.append(Linear(structure.predictors, straight, structure.model.linear_sd * plain_sd))
     terms += _asked_curves(structure, data, of_curves, straight)
     terms += _sought_curves(structure, data, of_curves, straight)
     return Additive(tuple(terms))

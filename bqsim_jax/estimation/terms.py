@@ -1,12 +1,13 @@
 """Terms, whose sum is the quantile. A term is columns and blocks, and the estimator knows no more of it than that."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from bqsim_jax.estimation.extension import Growth
 from bqsim_jax.estimation.ladder import Rungs
 from bqsim_jax.estimation.shrinkage import Block
 from bqsim_jax.numerics.arrays import TINY, Array, Features, Matrix, Rows, Scalar, Table, Vector, namespace
@@ -17,9 +18,10 @@ LEVEL_VARIANCE = 100.0
 # Degrees of freedom that a block keeps, so that its variance stays above 0: in the centre, at a tau and in the spread.
 KEPT, KEPT_AT_TAU, KEPT_IN_SPREAD = 0.4, 0.5, 0.1
 CHARGE = 0.12  # each finer rung keeps this many fewer, at a roughness of 1
-DECAY = 8.0  # each rung's first variance over the next one's
+DECAY, DEPARTURE_DECAY = 8.0, 3.0  # each rung's first variance over the next one's: in the centre, and at a tau
 # In variances of the noise: the first variance of a tau's departure from the centre, and the least of a slope's.
 DEPARTURE, SLOPE_DEPARTURE = 0.1, 0.3
+LINEAR_DEPARTURE = 0.1  # a linear term's is the noise's variance, but at most this share of its own prior's
 SPREAD_VARIANCE, MOST_SPREAD_VARIANCE = 0.3, 4.0  # of a block of the log spread: the first and the largest
 LONGEST_TURN = 0.4  # of all directions in one step, in radians
 
@@ -27,6 +29,22 @@ LONGEST_TURN = 0.4  # of all directions in one step, in radians
 def charges(rungs: Rungs, roughness: Scalar) -> list[Scalar]:
     """The degrees of freedom that each rung must earn. A low roughness makes them all dear."""
     return [CHARGE * ((np.log2(spacings) + 1) / roughness**2 - 1) for spacings in rungs]
+
+
+def centre_rungs(counts: Sequence[int], charged: Sequence[Scalar], first: float = 1.0) -> list[Block]:
+    """The blocks of rungs with these numbers of bumps, and these charges."""
+    return [
+        Block(count, first / DECAY**k, KEPT - charge)
+        for k, (count, charge) in enumerate(zip(counts, charged, strict=True))
+    ]
+
+
+def departure_rungs(counts: Sequence[int], charged: Sequence[Scalar], noise_variance: Scalar) -> list[Block]:
+    """The same for a tau's departure."""
+    firsts = [DEPARTURE * noise_variance / DEPARTURE_DECAY**number for number in range(len(counts))]
+    return [
+        Block(count, first, KEPT_AT_TAU - charge) for count, first, charge in zip(counts, firsts, charged, strict=True)
+    ]
 
 
 def spread_block(size: int, charge: Scalar = 0.0) -> Block:
@@ -101,7 +119,7 @@ class Term(Node):
         """With its basis laid out afresh for these rows."""
         return self
 
-    def bounded(self, coefficients: Vector, table: Table, counted: Rows) -> Self:
+    def bounded(self, mean: Vector, deviations: Matrix, table: Table, counted: Rows, growth: Growth) -> Self:
         """Told where its rows end, so that it can go on beyond them."""
         return self
 
@@ -133,7 +151,7 @@ class Linear(Term):
 
     start: int = static()  # its columns of the table
     stop: int = static()
-    sd: float = static()  # of each coefficient's prior
+    sd: Scalar  # of each coefficient's prior
 
     def features(self, table: Table) -> Features:
         return table[:, self.start : self.stop].T
@@ -142,8 +160,11 @@ class Linear(Term):
         return [Block(self.stop - self.start, self.sd**2)]
 
     def departure_blocks(self, noise_variance: Scalar) -> list[Block]:
-        least = namespace(noise_variance).minimum(SLOPE_DEPARTURE * noise_variance, self.sd**2)
-        return [Block(self.stop - self.start, least, KEPT_AT_TAU, least, self.sd**2)]
+        return [
+            Block(
+                self.stop - self.start, namespace(noise_variance).minimum(noise_variance, LINEAR_DEPARTURE * self.sd**2)
+            )
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +235,10 @@ class Additive(Node):
         parts = zip(self.split(coefficients), features, strict=True)
         return replace(self, terms=tuple(term.laid(own, each, counted) for (term, own), each in parts))
 
-    def bounded(self, coefficients: Vector, table: Table, counted: Rows) -> Self:
+    def bounded(self, mean: Vector, deviations: Matrix, table: Table, counted: Rows, growth: Growth) -> Self:
         """With each term told where the rows end."""
-        terms = (term.bounded(own, table, counted) for term, own in self.split(coefficients))
+        terms = (
+            term.bounded(mean[own], deviations[:, own], table, counted, growth)
+            for term, own in zip(self.terms, self.places, strict=True)
+        )
         return replace(self, terms=tuple(terms))

@@ -5,6 +5,7 @@ import numpy as np
 from bqsim_jax.data.outliers import fences
 from bqsim_jax.data.scaling import ANY_SCALE, TRANSFORMS, ResponseScale, Units
 from bqsim_jax.data.ties import NO_LIMITS, Limits, at_limits, point_masses
+from bqsim_jax.estimation.extension import Growth
 from bqsim_jax.estimation.strays import believed_limits, without_false_rows
 from bqsim_jax.estimation.structure import Structure
 from bqsim_jax.estimation.transform import choose_transform
@@ -63,10 +64,11 @@ def robust_units(table: Table, y: Rows, weights: Rows, structure: Structure) -> 
     return Units(mean, sd, _response_scale(y, counted, number, masses, keeps_sign)), limits
 
 
-def growth_of(scale: ResponseScale, y: Rows) -> Scalar:
-    """The curvature over the slope of the map from a standardised response to its own units, at the greatest one."""
-    xp, greatest = namespace(y), scale.mean + scale.sd * y.max()
-    return scale.sd * xp.where(scale.transform == SQRT, 1 / (abs(greatest) + TINY), scale.transform == LOG)
+def growth_of(scale: ResponseScale, y: Rows) -> Growth:
+    """That of the map from a standardised response to its own units."""
+    xp, is_root = namespace(y), scale.transform == SQRT
+    greatest = abs(scale.mean + scale.sd * y.max()) + TINY
+    return Growth(scale.sd * xp.where(is_root, 2 / greatest, scale.transform == LOG), xp.where(is_root, 0.5, 0.0))
 
 
 def limits_of_masses(y: Rows, counted: Rows, scale: ResponseScale) -> Limits:

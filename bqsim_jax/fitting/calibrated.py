@@ -21,6 +21,7 @@ from bqsim_jax.fitting.sampled import Sampled
 from bqsim_jax.model.spec import Model
 from bqsim_jax.numerics.arrays import Named
 from bqsim_jax.runtime.pytrees import Node, static
+from bqsim_jax.samplers.convergence import SMALLEST_ESS
 from bqsim_jax.samplers.diagnostics import split_rhat
 from bqsim_jax.samplers.plans import Plan, Problem
 
@@ -79,7 +80,8 @@ def fit(key: Array, data: Dataset, scale: ResponseScale, model: Model, plan: Pla
         values=values,
         stats={"diverging": jnp.zeros((plan.chains, plan.draws), bool)},
         curves=partial(_curves, gaussian, key_data, count),
-        problems=Problem.MIXING.where(~gaussian.has_settled) | Problem.WRONG_ANSWER.where(is_wrong),
+        problems=Problem.MIXING.where(~gaussian.has_settled | (count < SMALLEST_ESS))
+        | Problem.WRONG_ANSWER.where(is_wrong),
         ess=jnp.full(len(rhat), 1.0 * count),  # the draws are independent
         rhat=rhat,
     ), gaussian.signal

@@ -69,12 +69,10 @@ def _stretches(axis: np.ndarray, score: np.ndarray, weight: np.ndarray, groups: 
     return float(deviate), float((sums[full] / mass[full])[np.argmax(squared)])
 
 
-def _shares(
-    task: Task, index: np.ndarray | None, residual: np.ndarray, score: np.ndarray, rows: np.ndarray
-) -> dict[str, Any]:
+def _shares(task: Task, index: np.ndarray, residual: np.ndarray, score: np.ndarray, rows: np.ndarray) -> dict[str, Any]:
     rows = rows[subsample(len(rows), MOST_ROWS)]
     weight, groups = task.row_weights[rows], None if task.groups is None else task.groups[rows]
-    axes = {"the fitted curve": (task.untied - residual)[rows]} if index is None else {"the index": index[rows]}
+    axes = {"the index" if task.x.size else "the fitted curve": index[rows]}
     skipped = task.x.shape[1] == 1  # that predictor is the index
     axes |= {
         repr(name): column for name, column in list(zip(task.column_names, task.table[rows].T, strict=True))[skipped:]
@@ -107,7 +105,7 @@ def _neighbours(task: Task, score: np.ndarray) -> dict[str, Any]:
     }
 
 
-def check(task: Task, index: np.ndarray | None, fitted: np.ndarray) -> dict[str, Any]:
+def check(task: Task, index: np.ndarray, fitted: np.ndarray) -> dict[str, Any]:
     """What the signs of the residuals say. A row whose quantile lies on a point mass says nothing."""
     floor, ceiling = task.limits
     inside = (fitted > floor) & (fitted < ceiling)

@@ -68,12 +68,12 @@ def _completed(task: Task, model: WorkingModel, imputation: Imputation) -> Task:
     y -= sum(grouping.part(each) for grouping, each in zip(model.groupings, imputation.effects, strict=True))
     x, z = np.split(table, [task.x.shape[1]], axis=1)
     extras = task.extras._replace(limits=None)
-    return replace(task, x=x, z=z if z.size else None, y=y, extras=extras, family=Family(task.family.taus))
+    return replace(task, x=x, z=z if z.size else None, y=y, extras=extras, family=Family())
 
 
 def _about_centre(model: WorkingModel, task: Task, settings: Settings, trusts_spread: bool) -> WorkingModel:
     structure, data = task.structure(settings.model), task.observed_rows[1].subsample(MOST_ROWS)
-    centre = fit_centre(terms_of(structure, data, task.growth), structure, data)
+    centre = fit_centre(terms_of(structure, data), structure, data)
 
     def columns(table: np.ndarray) -> np.ndarray:
         return centre.model.linearise(centre.coefficients, centre.model.features(table))[1]

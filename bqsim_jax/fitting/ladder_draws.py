@@ -17,7 +17,7 @@ from bqsim_jax.fitting.tabulated import Tabulated
 from bqsim_jax.model.losses import Loss, SmoothedCheckLoss
 
 # A curve that nobody asked for is reported if its mean square over its posterior variance is above this.
-CLEAR_CURVE = 2.0
+CLEAR_CURVE = 3.5
 CURVE_POINTS = 20  # at which that is measured
 MEAN_CELLS = 2**20  # draws times rows, at a time
 

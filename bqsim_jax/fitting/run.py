@@ -1,5 +1,6 @@
 """Fit a batch of tasks."""
 
+import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
@@ -16,6 +17,7 @@ from bqsim_jax.fitting.finish import finish
 from bqsim_jax.fitting.padding import dataset_of, padded_rows, posterior_of
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.runtime.jobs import Job, Result
+from bqsim_jax.runtime.machine import batch_devices
 from bqsim_jax.runtime.run import run_jobs, run_on_host
 from bqsim_jax.samplers.settings import Settings
 from bqsim_jax.samplers.variational import driver as variational
@@ -102,6 +104,8 @@ def summaries(
 
     for task in tasks:
         require_support(settings, task.extras)
+    if os.environ.get("BQSIM_DEVICE"):
+        batch_devices(wide=False)  # refuses a device that is not there, even if this fit stays on the host
     if settings.model.calibrated:
         families = [list(members) for _, members in groupby(tasks, lambda task: task.family)]
         return list(

@@ -61,7 +61,7 @@ def tasks_of(
     x, y, z = scaling.standardise_x(x), scaling.standardise_y(y), scaling.standardise_z(z)
     mean = np.r_[scaling.x_mean, scaling.z_mean]
     extras = extras._replace(variants=tuple(curve.standardised(mean, scaling.column_sd) for curve in extras.variants))
-    labels = dict[str, Any](extras=extras, family=Family(tuple(taus))) | labels
+    labels = dict[str, Any](extras=extras, family=Family()) | labels
     return [
         Task(x, y, tau, seed, z if z.shape[1] else None, weights, groups, scaling=scaling, **labels) for tau in taus
     ]

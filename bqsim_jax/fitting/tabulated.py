@@ -21,8 +21,10 @@ EMPTY_MASS, OUTER_MASS = (
 
 def grid_of(link: Link) -> np.ndarray:
     """Even along the ladder's asinh between the link's ends, and ever wider beyond."""
-    assert link.ladder is not None
-    inner = link.ladder.middle + link.ladder.scale * np.sinh(np.linspace(*link.ladder.warp(link.ends), INNER_POINTS))
+    assert link.extension is not None
+    inner = link.ladder.middle + link.ladder.scale * np.sinh(
+        np.linspace(*link.ladder.warp(link.extension.ends), INNER_POINTS)
+    )
     beyond = np.ptp(inner) * np.geomspace(0.1, FURTHEST, OUTER_POINTS)
     return np.r_[inner[0] - beyond[::-1], inner, inner[-1] + beyond]
 
@@ -46,7 +48,8 @@ def made_monotone(link: Link, table: np.ndarray, t: np.ndarray, weights: np.ndar
     free, inner_mass = table[:, inner], mass[inner]
     rises = bool(np.cov(grid[inner], free.mean(axis=0), aweights=inner_mass)[0, 1] >= 0)
     projected = np.array([isotonic_regression(row, weights=mass, increasing=rises).x for row in table])
-    moved = (projected[:, inner] - free).mean(axis=0) ** 2 @ inner_mass / (free.var(axis=0) @ inner_mass + 1e-300)
+    variances = (free - np.average(free, 1, inner_mass)[:, None]).var(axis=0)  # the level is another term's
+    moved = (projected[:, inner] - free).mean(axis=0) ** 2 @ inner_mass / (variances @ inner_mass + 1e-300)
     return projected, 1.0 if rises else -1.0, float(np.sqrt(moved))
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bqsim_jax.estimation.extension import Extension
 from bqsim_jax.estimation.gaussian import Gaussian
 from bqsim_jax.estimation.ladder import Ladder
 from bqsim_jax.estimation.link import Link
@@ -14,7 +15,7 @@ from bqsim_jax.estimation.terms import Additive, Level, Linear, Term
 from bqsim_jax.numerics.arrays import Named
 
 KINDS: dict[str, type[Term]] = {"level": Level, "link": Link, "linear": Linear, "smooth": Smooth}
-RECORDS = {"ladder": Ladder, "loss": Loss}  # the fields that hold several arrays
+RECORDS = {"extension": Extension, "ladder": Ladder, "loss": Loss}  # the fields that hold several arrays
 
 
 def _arrays(prefix: str, parts: dict[str, Any]) -> Named:

@@ -50,7 +50,7 @@ class Settings:
                 'out, or pass Model(..., calibrated=False). For chains under the default model, use sampler="nuts".'
             )
         if self.sampler == "nuts" and not self.model.calibrated:
-            raise InputError('sampler="nuts" is for the default model. For the paper\'s, use sampler="auto".')
+            raise InputError('sampler="nuts" is for the default model. Use model="calibrated", or sampler="auto".')
         require_count("chains", self.chains, 1)
         if self.warmup is not None:
             require_count("warmup", self.warmup, 0)

@@ -6,7 +6,6 @@ import pytest
 import bqsim_jax as bq
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqsim_jax.FitWarning")
-SHORT = {"chains": 2, "draws": 200, "progress": False}
 NOISE_SD = 0.2
 
 
@@ -25,32 +24,31 @@ def error(fit, truth):
 )
 def test_units_and_types_do_not_matter(change):
     x, median, noise = sample(120, 3)
-    assert error(bq.fit(change(x), median + noise, **SHORT), median) < NOISE_SD / 2
+    assert error(bq.fit(change(x), median + noise, progress=False), median) < NOISE_SD / 2
 
 
 def test_repeated_rows():
     x, median, noise = sample(120, 3)
     rows = np.arange(120) // 4
-    assert error(bq.fit(x[rows], median[rows] + noise, **SHORT), median[rows]) < NOISE_SD / 2
+    assert error(bq.fit(x[rows], median[rows] + noise, progress=False), median[rows]) < NOISE_SD / 2
 
 
 def test_a_response_of_few_values_is_fitted_with_a_warning():
     x, median, noise = sample(120, 3)
     with pytest.warns(bq.FitWarning, match="mostly tied"):
-        fit = bq.fit(x, np.round(0.7 * median + noise), **SHORT)
+        fit = bq.fit(x, np.round(0.7 * median + noise), progress=False)
     assert np.mean(fit.predict()[0.5].round() == np.round(0.7 * median)) > 0.85
 
 
 def test_a_floor_and_a_ceiling_are_fitted_as_such():
     x, median, noise = sample(120, 3)
-    fit = bq.fit(x, np.clip(median + noise, -0.3, 0.6), **SHORT)
+    fit = bq.fit(x, np.clip(median + noise, -0.3, 0.6), progress=False)
     assert (fit.predict()[0.5].min(), fit.predict()[0.5].max()) == (-0.3, 0.6)
     assert error(fit, np.clip(median, -0.3, 0.6)) < NOISE_SD / 4
 
 
-@pytest.mark.slow
 def test_more_predictors_than_rows():
     x, median, noise = sample(30, 40)
-    fit = bq.fit(x, median + noise, **SHORT)
+    fit = bq.fit(x, median + noise, progress=False)
     assert np.isfinite(fit.index_interval()[["estimate", "lower", "upper"]]).all(axis=None)
     assert error(fit, median) < np.mean(np.abs(median))  # better than no predictors

@@ -14,9 +14,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::bqsim_jax.FitWarning")
 FORMULA, TAUS = "y ~ dose + age + score", [0.5, 0.9]
 
 
-@pytest.fixture(params=["variational", pytest.param("auto", marks=pytest.mark.slow)])
-def fit(request):
-    return lambda frame, formula=FORMULA, **options: quiet_fit(formula, frame, TAUS, sampler=request.param, **options)
+def fit(frame, formula=FORMULA, **options):
+    return quiet_fit(formula, frame, TAUS, **options)
 
 
 def case(name):
@@ -41,7 +40,7 @@ def held(fitted, frame):
 
 
 def codes(fitted):
-    return {note["code"] for draws in fitted._record.draws for note in draws.info["notes"]} - {"approximation"}
+    return {note["code"] for draws in fitted._record.draws for note in draws.info["notes"]}
 
 
 @pytest.mark.parametrize(
@@ -52,7 +51,7 @@ def codes(fitted):
         ("code_in_response", "y", 9999999),
     ],
 )
-def test_a_code_is_named_and_leaves_the_fit_of_the_clean_table(fit, name, column, code):
+def test_a_code_is_named_and_leaves_the_fit_of_the_clean_table(name, column, code):
     frame = case(name)
     clean, (row,) = frame[frame[column] != code], frame.index[frame[column] == code]
     ours, without = fit(frame), fit(clean)
@@ -70,12 +69,12 @@ def test_a_fiftieth_of_a_column_may_be_spoiled(column, spoil):
     frame = case("lone_level")
     spoiled = frame.index % 50 == 7
     frame.loc[spoiled, column] = spoil(frame.loc[spoiled, column])
-    fitted = quiet_fit(FORMULA, frame, TAUS, sampler="variational")
+    fitted = fit(frame)
     assert "rows 7, 57, 107, 157, 207" in " ".join(fitted.warnings)
     assert np.all(losses(fitted, frame[~spoiled]) < 1.1)
 
 
-def test_a_code_in_a_linear_term_leaves_its_coefficient(fit):
+def test_a_code_in_a_linear_term_leaves_its_coefficient():
     frame = case("lone_level").assign(z=lambda table: np.random.default_rng(0).normal(size=len(table)))
     frame["y"] += 2 * frame["z"]
     frame.loc[3, "z"] = 9999
@@ -83,7 +82,7 @@ def test_a_code_in_a_linear_term_leaves_its_coefficient(fit):
     assert np.all(np.abs(coefficient["estimate"] - 2) < 3 * coefficient["sd"]) and coefficient["sd"].max() < 0.1
 
 
-def test_firm_sizes_are_fitted_and_not_blamed(fit):
+def test_firm_sizes_are_fitted_and_not_blamed():
     frame = case("skewed_both")
     fitted = fit(frame, "y ~ sales + debt + staff")
     assert codes(fitted) == set()
@@ -91,7 +90,7 @@ def test_firm_sizes_are_fitted_and_not_blamed(fit):
     assert np.median(np.abs(np.log(fitted.predict().to_numpy() / truths(frame)))) < 0.06
 
 
-def test_a_wide_response_gets_positive_quantiles_with_the_right_share_in_every_third(fit):
+def test_a_wide_response_gets_positive_quantiles_with_the_right_share_in_every_third():
     frame = case("wide_response")
     fitted = fit(frame)
     assert "on the log scale" in repr(fitted)
@@ -100,7 +99,7 @@ def test_a_wide_response_gets_positive_quantiles_with_the_right_share_in_every_t
     assert shares["share"].between(shares["expected_lower"], shares["expected_upper"]).all()
 
 
-def test_a_quantile_on_the_floor_is_exactly_there(fit):
+def test_a_quantile_on_the_floor_is_exactly_there():
     frame = case("zeros")
     fitted, truth = fit(frame), truths(frame)
     predicted = fitted.predict().to_numpy()
@@ -109,7 +108,7 @@ def test_a_quantile_on_the_floor_is_exactly_there(fit):
     assert np.all(held(fitted, frame) > 0.85) and np.all(losses(fitted, frame) < 1.05)
 
 
-def test_drifting_rows_get_a_warning_whose_cure_works(fit):
+def test_drifting_rows_get_a_warning_whose_cure_works():
     frame = case("drifting_rows")
     alone, in_blocks = fit(frame), fit(frame, groups=np.arange(len(frame)) // 25)
     assert "groups=np.arange(n) // 25" in " ".join(alone.warnings) and "neighbouring rows are alike" in repr(alone)
@@ -118,19 +117,19 @@ def test_drifting_rows_get_a_warning_whose_cure_works(fit):
 
 
 @pytest.mark.parametrize("by", ["y", "dose", ["site", "y"]])
-def test_a_file_that_is_merely_sorted_gets_none(fit, by):
+def test_a_file_that_is_merely_sorted_gets_none(by):
     assert codes(fit(case("lone_level").sort_values(by))) == set()
 
 
 @pytest.mark.parametrize("options", [{"formula": FORMULA + " + site"}, {"linear": "site"}], ids=["index", "linear"])
-def test_a_level_of_one_row_is_named_and_never_said_to_matter(fit, options):
+def test_a_level_of_one_row_is_named_and_never_said_to_matter(options):
     fitted = fit(case("lone_level"), **options)
     west = fitted.importance().query("term.str.contains('west')")
     assert len(west) == 2 and not west["matters"].any() and west["sign_probability"].isna().all()
     assert any("west" in message and "has 1 row" in message for message in fitted.warnings)
 
 
-def test_one_heavy_weight_is_blamed_and_not_the_predictors(fit):
+def test_one_heavy_weight_is_blamed_and_not_the_predictors():
     fitted = fit(case("one_heavy_weight"), weights="w")
-    assert codes(fitted) - {"not_converged", "divergences", "wrong_answer"} == {"weights"}
+    assert codes(fitted) - {"not_converged", "wrong_answer"} == {"weights"}
     assert "about 1 effective row of the 250" in " ".join(fitted.warnings)

@@ -71,12 +71,27 @@ def assert_finite_or_refused(seed, **run):
         assert (fit.predict() > 0).all(axis=None)
 
 
-@pytest.mark.parametrize("seed", range(100, 124))
-def test_the_variational_fit(seed):
+def seeds_of(seeds, calibrated):
+    return [seed for seed in seeds if flawed(seed)[2]["model"].calibrated == calibrated]
+
+
+@pytest.mark.parametrize("seed", seeds_of([*range(100, 124), *range(1000, 1010)], calibrated=True))
+def test_the_default_model(seed):
+    assert_finite_or_refused(seed)
+
+
+@pytest.mark.parametrize("seed", seeds_of(range(100, 124), calibrated=False))
+def test_the_papers_variational_fit(seed):
     assert_finite_or_refused(seed, sampler="variational", chains=1, draws=50)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(1000, 1010))
-def test_the_sampler(seed):
+@pytest.mark.parametrize("seed", seeds_of(range(124, 324), calibrated=True))
+def test_the_default_model_on_many_more(seed):
+    assert_finite_or_refused(seed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", seeds_of(range(1000, 1010), calibrated=False))
+def test_the_papers_sampler(seed):
     assert_finite_or_refused(seed, chains=2, warmup=100, draws=50)

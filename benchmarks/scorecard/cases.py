@@ -5,12 +5,10 @@ import pandas as pd
 
 # A name -> the case, and the least and the greatest right figure.
 CASES = {}
-# The same for cases that release 0.3.0 gets wrong.
-HARD_CASES = {}
 
 
-def case(low, high, cases=CASES):
-    return lambda figure: cases.setdefault(figure.__name__, (figure, low, high))
+def case(low, high):
+    return lambda figure: CASES.setdefault(figure.__name__, (figure, low, high))
 
 
 def rows(n=250, seed=0):
@@ -85,7 +83,7 @@ def false_alarms_in_clusters(fit):
         rng, g = np.random.default_rng(seed), np.repeat(np.arange(40), 15)
         x = rng.normal(size=(40, 3))[g]
         y = np.tanh(x @ [0.6, 0.6, 0.5]) + 0.3 * rng.normal(size=40)[g] + 0.1 * rng.normal(size=600)
-        return "flexible" in str(fit(x, y, groups=g, sampler="variational").warnings)
+        return "flexible" in str(fit(x, y, groups=g).warnings)
 
     return np.mean([warns(seed) for seed in range(30)])
 
@@ -123,7 +121,7 @@ def one_factor(fit):
     return sum(len(fit("y ~ g", table(seed), 0.9).warnings) for seed in range(4))
 
 
-@case(0.19, 0.31, HARD_CASES)
+@case(0.19, 0.31)
 def two_arms(fit):
     """The mean estimate, in 30 trials, of a shift of 0.25."""
     arm = np.arange(400) % 2
@@ -131,7 +129,7 @@ def two_arms(fit):
     return np.mean([fit("y ~ arm", d).slopes().estimate.iloc[0] for d in trials])
 
 
-@case(0.87, 1, HARD_CASES)
+@case(0.87, 1)
 def two_arms_of_earnings(fit):
     """The coverage of a rise of 40% in the median of earnings, of which 30% are 0."""
 
@@ -142,7 +140,7 @@ def two_arms_of_earnings(fit):
     return holds(pd.concat(fit("y ~ arm", trial(seed)).slopes() for seed in range(40)), 0.4 * 7000 * np.log(1.4))
 
 
-@case(0, 1.2, HARD_CASES)
+@case(0, 1.2)
 def far_baseline(fit):
     """Of 30 levels the first has five rows and the median 8, far from the others. Its worst error in four tables."""
 
@@ -155,7 +153,7 @@ def far_baseline(fit):
     return max(map(error, range(4)))
 
 
-@case(0, 0.2, HARD_CASES)
+@case(0, 0.2)
 def column_order(fit):
     """How far the order of the terms moves a prediction, in posterior sds."""
     rng = np.random.default_rng([0, 4200577949])
@@ -166,7 +164,7 @@ def column_order(fit):
     return (abs(first.estimate - second.estimate) / (first.upper - first.lower) * 3.92).max()
 
 
-@case(0, 0.12, HARD_CASES)
+@case(0, 0.12)
 def varying_coefficient(fit):
     """The error of a curve by a number whose mean is 100. It is 0.07 when the mean is 0."""
     d, e, rng = rows(400)
@@ -176,7 +174,7 @@ def varying_coefficient(fit):
     return np.std(result.predict().values[:, 0] - median)
 
 
-@case(0, 0.15, HARD_CASES)
+@case(0, 0.15)
 def one_negative_cost(fit):
     """One cell of a lognormal response is -1. The root mean square of the other rows' relative errors."""
     d, e, _ = rows(300)
@@ -185,7 +183,7 @@ def one_negative_cost(fit):
     return np.sqrt(np.mean((result.predict().values[1:, 0] / median[1:] - 1) ** 2))
 
 
-@case(-18, -10, HARD_CASES)
+@case(-18, -10)
 def beyond_the_calm_years(fit):
     """Returns have the sd `risk`, which is under 2.5 in the data. The 0.01 quantile at a risk of 6 is -14."""
     d, e, rng = rows(2500)
@@ -193,7 +191,7 @@ def beyond_the_calm_years(fit):
     return at(fit("y ~ risk + a", d.assign(risk=risk, y=risk * e), 0.01), risk=6.0)
 
 
-@case(9.2, 10.4, HARD_CASES)
+@case(9.2, 10.4)
 def far_doses(fit):
     """4% of the doses are 200 to 300, and real. The curve saturates at 9.8."""
     d, e, rng = rows(300)

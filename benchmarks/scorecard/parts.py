@@ -12,7 +12,7 @@ import pandas as pd
 import bqsim_jax as bq
 from benchmarks import common, coverage, real_data, shapes, tables
 from benchmarks.scorecard import clusters, demand, hard, random_tables
-from benchmarks.scorecard.cases import CASES, HARD_CASES
+from benchmarks.scorecard.cases import CASES
 from bqsim_jax.model.losses import check_loss
 from bqsim_jax.studies.designs import DESIGNS
 
@@ -86,7 +86,7 @@ def clustered(share: float, **options: Any) -> pd.DataFrame:
 
 
 def _case(name: str, **options: Any) -> dict[str, Any]:
-    figure, low, high = (CASES | HARD_CASES)[name]
+    figure, low, high = CASES[name]
     began = time.perf_counter()
     value = figure(partial(bq.fit, progress=False, **options))
     bounds = {"low": low, "high": high, "right": low <= value <= high}
@@ -95,7 +95,7 @@ def _case(name: str, **options: Any) -> dict[str, Any]:
 
 def cases(share: float, **options: Any) -> pd.DataFrame:
     """One figure each, beside its right range."""
-    return pd.DataFrame(_each(_case, [(name,) for name in CASES | HARD_CASES], **options))
+    return pd.DataFrame(_each(_case, [(name,) for name in CASES], **options))
 
 
 def _flawed_table(path: Path, **options: Any) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""One variational fit for each way of going beyond one free link."""
+"""One fit for each way of going beyond one free link."""
 
 from functools import cache
 
@@ -39,4 +39,4 @@ OPTIONS = {
 
 @cache
 def fitted(name):
-    return quiet_fit(y=table(), tau=[0.8, 0.5], sampler="variational", draws=100, **OPTIONS[name])
+    return quiet_fit(y=table(), tau=[0.8, 0.5], **OPTIONS[name])

@@ -64,15 +64,15 @@ def test_the_report_and_plots_have_a_panel_for_each_term(name, tmp_path):
 
 
 def test_the_estimator_and_fit_many_take_the_options():
-    rows, quick = table(), {"sampler": "variational", "draws": 50}
-    two = bq.SingleIndexQuantileRegressor(model=bq.Model(indices=2), **quick).fit(rows[list("abcd")], rows["two"])
+    rows = table()
+    two = bq.SingleIndexQuantileRegressor(model=bq.Model(indices=2)).fit(rows[list("abcd")], rows["two"])
     np.testing.assert_allclose(np.abs(two.coef_), np.abs([FIRST, SECOND]), atol=0.1)
     X, roles = rows[["a", "b", "c", "limit"]], {"smooth": ["c"], "censored": ("limit", None)}
-    curved = bq.SingleIndexQuantileRegressor(**roles, **quick).fit(X, rows["curved"])
+    curved = bq.SingleIndexQuantileRegressor(**roles).fit(X, rows["curved"])
     assert curved.score(X, rows["curved"]) > 0.7
-    many = bq.fit_many([X], [rows["curved"]], **roles, **quick, progress=False)
+    many = bq.fit_many([X], [rows["curved"]], **roles, progress=False)
     np.testing.assert_allclose([*many["estimate"], 0, 0], curved.index_, atol=0.02)
-    many = bq.fit_many("two ~ a + b + c + d", [rows], model="flexible", **quick, progress=False)
+    many = bq.fit_many("two ~ a + b + c + d", [rows], model="flexible", progress=False)
     assert many["component"].tolist() == [0] * 4 + [1] * 4
 
 
@@ -80,20 +80,18 @@ def test_the_command_line_takes_the_options(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(bq.Fit, "report", lambda *_: None)
     table().to_csv(data := tmp_path / "data.csv", index=False)
     options = ["--smooth", "c", "--censored", "limit,none", "--monotone", "--shared-index", "--tau", "0.4,0.6"]
-    assert not cli.main(
-        ["fit", str(data), "curved ~ a + b + s(d)", *options, "--sampler", "variational", "--out", str(tmp_path)]
-    )
+    assert not cli.main(["fit", str(data), "curved ~ a + b + s(d)", *options, "--out", str(tmp_path)])
     printed = capsys.readouterr().out
     assert all(words in printed for words in ("2 smooth terms", "% censored", "monotone link, shared index"))
     assert not cli.main(["predict", str(tmp_path), str(data)])
     assert "identified" in capsys.readouterr().out.splitlines()[0]
-    options = ["--model", "calibrated", "--indices", "2", "--sampler", "variational", "--replicates", "1", "--quiet"]
+    options = ["--model", "calibrated", "--indices", "2", "--replicates", "1", "--quiet"]
     assert not cli.main(["study", "two_indices", *options])
     assert "beta5[1]" in capsys.readouterr().out
 
 
 def test_a_study_takes_the_options_and_remembers_them(tmp_path):
-    options = {"replicates": 1, "model": "calibrated", "sampler": "variational", "out": tmp_path, "progress": False}
+    options = {"replicates": 1, "model": "calibrated", "out": tmp_path, "progress": False}
     study = bq.study("example5_sparse", smooth=[9], censored=(0.2, None), **options)
     assert study.table()["parameter"].tolist() == [f"beta{j}" for j in range(1, 10)]
     with pytest.raises(bq.InputError, match="censored was"):

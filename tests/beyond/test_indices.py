@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import bqsim_jax as bq
 from tests.beyond.fits import FIRST, NOISE, SECOND, fitted, table
 from tests.conftest import quiet_fit
-
-QUICK = {"sampler": "variational", "draws": 50}
 
 
 def test_both_indices_are_found_in_one_order_and_with_one_sign():
@@ -21,7 +20,7 @@ def test_both_indices_are_found_in_one_order_and_with_one_sign():
 def test_the_links_add_up_to_the_prediction():
     fit, rows = fitted("indices"), table()
     links, index = fit.link().query("tau == 0.5"), fit.index_interval(standardised=True).query("tau == 0.5")
-    x, predicted = fit._record.standardise(rows[list("abcd")].to_numpy()), fit.predict()[0.5]
+    x, predicted = stats.zscore(rows[list("abcd")].to_numpy(), ddof=1), fit.predict()[0.5]
     parts = [
         np.interp(x @ index.loc[index["component"] == k, "estimate"], link["index"], link["estimate"])
         for k, link in links.groupby("component")
@@ -34,32 +33,30 @@ def test_the_links_add_up_to_the_prediction():
     "response, structure", [("one", "1 index; no"), ("curved", r"1 index; s(c)"), ("two", "2 indices")]
 )
 def test_the_flexible_model_prints_the_true_structure(response, structure):
-    fit = quiet_fit(f"{response} ~ a + b + c + d", table(400, 1), model="flexible", **QUICK)
+    fit = quiet_fit(f"{response} ~ a + b + c + d", table(400, 1), model="flexible")
     assert f"Structure at tau 0.5: {structure}" in repr(fit)
     assert ("component" in fit.posterior.dims) == (response == "two")
 
 
 def test_the_lack_of_fit_warning_names_a_cure_that_works():
     rows, new = table(500), table(500, 1)
-    plain, flexible = (quiet_fit("two ~ a + b + c + d", rows, model=m, **QUICK) for m in ("calibrated", "flexible"))
+    plain, flexible = (quiet_fit("two ~ a + b + c + d", rows, model=m) for m in ("calibrated", "flexible"))
     assert 'model="flexible"' in " ".join(plain.warnings)
     assert "does not fit" not in " ".join(flexible.warnings)
     assert np.std(new["two"] - flexible.predict(new)[0.5]) < 1.15 * NOISE
 
 
 def test_a_taus_draws_do_not_depend_on_the_others():
-    alone = quiet_fit("two ~ a + b + c + d", table(), 0.8, model=bq.Model(indices=2), sampler="variational", draws=100)
+    alone = quiet_fit("two ~ a + b + c + d", table(), 0.8, model=bq.Model(indices=2))
     np.testing.assert_array_equal(alone.predict()[0.8], fitted("indices").predict(sort=False)[0.8])
 
 
-@pytest.mark.slow
 def test_two_quadratic_links_identify_only_their_span_and_converge_on_it():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(300, 4))
     y = 0.5 * ((x @ FIRST) ** 2 + (x @ SECOND) ** 2) + 0.5 * rng.normal(size=300)
-    # Chains turn slowly within the span, so a run may spend its budget first. It then says so.
-    fits = (quiet_fit(x, y, model=bq.Model(indices=2, transform=None), seed=seed) for seed in (1, 2, 3))
-    fit = next(filter(lambda fit: fit.converged, fits))
+    fit = quiet_fit(x, y, model=bq.Model(indices=2, transform=None))
+    assert fit.converged
     assert "only the span" in " ".join(fit.warnings)
     assert np.linalg.norm(fit.posterior["index"].to_numpy() @ np.c_[FIRST, SECOND], axis=-1).mean() > 0.98
 

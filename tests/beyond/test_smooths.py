@@ -1,13 +1,9 @@
 import numpy as np
 import pytest
-from scipy import stats
 
 import bqsim_jax as bq
-from bqsim_jax.calibrate.smoothness import matched_variance
 from tests.beyond.fits import bump, fitted, table
 from tests.conftest import quiet_fit
-
-QUICK = {"sampler": "variational", "draws": 50}
 
 
 def test_a_curve_follows_the_truth_and_a_needless_one_vanishes():
@@ -22,16 +18,16 @@ def test_a_curve_follows_the_truth_and_a_needless_one_vanishes():
 
 def test_the_argument_the_formula_and_the_dot_give_one_fit():
     rows = table()[["a", "b", "c", "curved"]]
-    expected = quiet_fit("curved ~ a + b + s(c)", rows, **QUICK).predict().to_numpy()
+    expected = quiet_fit("curved ~ a + b + s(c)", rows).predict().to_numpy()
     for X, y, smooth in [("curved ~ . + s(c)", rows, None), ("curved ~ .", rows, "c"), (rows, "curved", ["c"])]:
-        np.testing.assert_allclose(quiet_fit(X, y, smooth=smooth, **QUICK).predict(), expected)
+        np.testing.assert_allclose(quiet_fit(X, y, smooth=smooth).predict(), expected)
     x = rows[["c", "a", "b"]].to_numpy()
-    np.testing.assert_allclose(quiet_fit(x, rows["curved"], smooth=[0], **QUICK).predict(x), expected)
+    np.testing.assert_allclose(quiet_fit(x, rows["curved"], smooth=[0]).predict(x), expected)
 
 
 def test_a_column_in_the_index_too_has_a_curve_with_no_mean_and_no_trend():
     rows = table()
-    fit = quiet_fit("curved ~ a + b + c + s(c)", rows, **QUICK)
+    fit = quiet_fit("curved ~ a + b + c + s(c)", rows)
     curve = fit.smooths()
     at_rows = np.interp(rows["c"], curve["value"], curve["estimate"])
     assert at_rows.std() > 0.4
@@ -40,16 +36,8 @@ def test_a_column_in_the_index_too_has_a_curve_with_no_mean_and_no_trend():
 
 def test_smooth_terms_alone_are_an_additive_model():
     rows = table()
-    fit = quiet_fit("I(curved - link + a) ~ s(a) + s(c)", rows, **QUICK)
+    fit = quiet_fit("I(curved - link + a) ~ s(a) + s(c)", rows)
     assert np.std(fit.predict()[0.5] - rows["a"] - bump(rows["c"])) < 0.1
-
-
-def test_the_matched_variance_spends_the_posteriors_parameters():
-    information, estimates, grid = np.array([9.0, 2.0, 0.3]), np.array([1.2, -0.8, 0.5]), np.geomspace(1e-3, 1e3, 400)
-    mass = stats.norm.pdf(estimates, scale=np.sqrt(grid[:, None] + 1 / information)).prod(axis=1)
-    found = matched_variance(information, information * estimates, grid, 0 * grid)
-    spent = [np.sum(variance / (variance + 1 / information)) for variance in (found, *grid)]
-    assert spent[0] == pytest.approx(np.average(spent[1:], weights=mass), rel=1e-4)
 
 
 @pytest.mark.parametrize(

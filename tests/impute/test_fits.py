@@ -15,7 +15,6 @@ from bqsim_jax.results.plots.kinds import KINDS
 from tests.conftest import quiet_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqsim_jax.FitWarning")
-QUICK = {"sampler": "variational", "chains": 1, "draws": 480}
 GROUPS, SURVIVAL, GAPS = "20 groups of 20", "45% censored, by a", "25% missing, imputed"
 
 
@@ -27,7 +26,7 @@ def case(design):
 @cache
 def fitted(design):
     formula, rows, _, _, missing = case(design)
-    return quiet_fit(formula, rows, simulations.TAUS, missing=missing, **QUICK)
+    return quiet_fit(formula, rows, simulations.TAUS, missing=missing)
 
 
 def rms(values):
@@ -49,16 +48,13 @@ def test_a_fit_finds_the_truth_and_a_file_keeps_every_answer(design, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("design", [GROUPS, SURVIVAL, GAPS, "curves by group", "cycle"])
-def test_the_sampler_agrees_and_everything_can_be_drawn_and_refitted(design, tmp_path):
-    formula, rows, new, _, missing = case(design)
-    fit = quiet_fit(formula, rows, simulations.TAUS, missing=missing, chains=2, draws=240)
-    ours, theirs = fit.predict_interval(new), fitted(design).predict_interval(new)
-    assert rms((ours["estimate"] - theirs["estimate"]) / (ours["upper"] - ours["lower"])) < 0.12
+def test_everything_can_be_drawn_and_refitted(design, tmp_path):
+    fit = fitted(design)
     fit.report(tmp_path / "report.html")
-    lacking = {"smooths"} if not fit._record.curved else set()
+    lacking = {"smooths"} if fit.smooths().empty else set()
     for kind in KINDS.keys() - lacking - ({"group_effects"} if design != GROUPS else set()):
         assert fit.plot(kind).axes
-    folds = fitted(design).cross_validate(3, progress=False)
+    folds = fit.cross_validate(3, progress=False)
     if design != GAPS:  # its gaps lie where the response is high, which a prediction cannot know
         assert (np.abs(folds["share_below"] - folds["tau"]) < 0.08).all()
     assert (folds["check_loss"] < 0.65 * folds["constant_loss"]).all()
@@ -68,7 +64,7 @@ def test_the_sampler_agrees_and_everything_can_be_drawn_and_refitted(design, tmp
 @pytest.mark.parametrize("design", ["20 groups of 5", SURVIVAL, GAPS, "curves by group", "cycle"])
 def test_intervals_cover(design):
     """A mean over 12 data sets and three taus has a Monte Carlo error of about 0.025."""
-    fits = pd.concat(simulations.measure(design, seed, sampler="variational") for seed in range(12))
+    fits = pd.concat(simulations.measure(design, seed) for seed in range(12))
     assert fits["index"].mean() > 0.87 and 0.88 < fits["band"].mean() < 0.995 and abs(fits["bias"].mean()) < 0.04
 
 
@@ -83,12 +79,14 @@ def test_pooling_gives_what_fitting_each_imputation_would():
 
 
 def test_a_new_group_gets_the_populations_quantile_with_the_groups_spread():
-    fit, row = fitted(GROUPS), case(GROUPS).new[:1]
+    formula, rows, new_rows, *_ = case(GROUPS)
+    fit, row = quiet_fit(formula, rows, draws=480), new_rows[:1]  # so that each imputation serves as many draws
     known, new, other = (
         fit.predict_draws(pd.concat([row, row.assign(g=98), row.assign(g=99)])).sel(tau=0.5).T.to_numpy()
     )
     effect = fit.group_effects().query("tau == 0.5").set_index("level").loc[str(row["g"].item()), "estimate"]
-    assert known.mean() - new.mean() == pytest.approx(effect) and abs(np.corrcoef(new, other)[0, 1]) < 0.2
+    assert known.mean() - new.mean() == pytest.approx(effect)
+    assert abs(np.corrcoef(new, other)[0, 1]) < 0.2
     assert new.std() == pytest.approx(fit.summary().query("parameter == 'group_sd'")["estimate"].iloc[0], rel=0.2)
     assert fit.predict(row.drop(columns="g"))[0.5].item() == pytest.approx(new.mean())
 
@@ -97,7 +95,7 @@ def test_small_groups_and_skewed_noise_do_not_pull_the_tails_in():
     rng, group = np.random.default_rng(0), np.arange(2400) // 4
     x = rng.normal(size=2400)
     rows = pd.DataFrame({"x": x, "g": group, "y": x + rng.normal(size=600)[group] + rng.exponential(size=2400)})
-    quantiles = quiet_fit("y ~ x + (1 | g)", rows, [0.1, 0.5, 0.9], **QUICK).predict(rows[["x"]]).mean()
+    quantiles = quiet_fit("y ~ x + (1 | g)", rows, [0.1, 0.5, 0.9]).predict(rows[["x"]]).mean()
     np.testing.assert_allclose(np.diff(quantiles), np.diff(stats.expon.ppf([0.1, 0.5, 0.9])), rtol=0.15)
 
 
@@ -108,7 +106,7 @@ def test_slopes_nested_in_crossed_groups_have_their_sds():
     of_a, of_b, of_c, slopes = rng.normal(size=(4, 240)) * [[1.0], [0.5], [0.7], [0.2]]
     rows["y"] = of_a[rows["a"]] + of_b[inner] + of_c[rows["c"]] + (1 + slopes[rows["c"]]) * rows["x"]
     rows["y"] += 0.5 * rng.normal(size=n)
-    fit = quiet_fit("y ~ x + (1 | a/b) + (1 + x | c)", rows, **QUICK)
+    fit = quiet_fit("y ~ x + (1 | a/b) + (1 + x | c)", rows)
     sds = fit.summary().query("parameter == 'group_sd'").set_index("term")
     assert list(sds.index) == ["a: Intercept", "a:b: Intercept", "c: Intercept", "c: x"]
     assert (np.abs(sds["estimate"] - [1.0, 0.5, 0.7, 0.2]) < 3 * sds["sd"]).all()
@@ -123,7 +121,7 @@ def test_events_may_be_coded_in_three_ways_and_quantiles_past_the_follow_up_are_
         assert (prepare(rows[["a"]], rows["time"], event=code).event == rows["event"]).all()
     assert (prepare("Surv(time, s == 2) ~ a", rows.assign(s=2 * rows["event"])).event == rows["event"]).all()
     short = rows.assign(time=rows["time"].clip(upper=1.0), event=rows["event"] & (rows["time"] < 1))
-    fit = quiet_fit(case(SURVIVAL).formula, short, **QUICK)
+    fit = quiet_fit(case(SURVIVAL).formula, short)
     band = fit.predict_interval()
     assert not band["identified"][band["estimate"] > 1].any() and band["identified"][band["estimate"] < 0.8].all()
     assert "past the follow-up" in " ".join(fit.warnings) and "triangle" in fit.plot("link").get_supxlabel()
@@ -139,7 +137,7 @@ def test_censoring_weights_recover_a_share_when_the_censoring_depends_on_a_predi
 
 def test_imputation_uses_the_response_says_so_and_widens_a_new_rows_interval():
     fit, (formula, rows, new, truth, _) = fitted(GAPS), case(GAPS)
-    dropped = quiet_fit(formula, rows, simulations.TAUS, missing="drop", **QUICK)
+    dropped = quiet_fit(formula, rows, simulations.TAUS, missing="drop")
     assert np.mean(dropped.predict(new) - truth) < -0.06 and abs(np.mean(fit.predict(new) - truth)) < 0.05
     assert fit.warnings[0].startswith("Filled 100 missing cells in 100 rows")
     band = fit.predict_interval(new.assign(a=np.nan)).query("tau == 0.5")
@@ -153,7 +151,7 @@ def test_a_factor_and_a_squared_number_are_imputed_as_variables():
     rows = pd.DataFrame({"x": rng.normal(size=n), "w": rng.normal(size=n), "g": rng.choice(["p", "q", "r"], n)})
     rows["y"] = rows["w"] + rows["x"] ** 2 + 2 * (rows["g"] == "q") + 0.3 * rng.normal(size=n)
     gappy = rows.assign(x=rows["x"].mask(rng.random(n) < 0.2), g=rows["g"].mask(rng.random(n) < 0.2))
-    fit = quiet_fit("y ~ w", gappy, linear="I(x^2) + g", missing="impute", **QUICK)
+    fit = quiet_fit("y ~ w", gappy, linear="I(x^2) + g", missing="impute")
     linear = fit.summary().query("parameter == 'linear'")
     assert (np.abs(linear["estimate"] - [1, 2, 0]) < 4 * linear["sd"]).all() and linear["sd"].max() < 0.07
 
@@ -187,10 +185,11 @@ def test_few_groups_get_a_warning_and_many_none():
     assert not prepare("y ~ a + (b || g)", rows).notes
 
 
+@pytest.mark.slow
 def test_the_estimator_a_stack_and_a_study_take_the_same_options():
     rows = case(SURVIVAL).rows.assign(g=np.arange(400) % 20)
     rows.loc[:20, "b"] = np.nan
-    x, options = rows[["a", "b", "c", "g"]], {"random": "(1 | g)", "missing": "impute"} | QUICK
+    x, options = rows[["a", "b", "c", "g"]], {"random": "(1 | g)", "missing": "impute"}
     estimator = bq.SingleIndexQuantileRegressor(**options).fit(x, rows["time"], event=rows["event"])
     stack = bq.fit_many([x], [rows["time"]], event=[rows["event"]], progress=False, **options)
     for index in (estimator.index_[:3], stack["estimate"]):

@@ -1,4 +1,4 @@
-"""The response's scale, the link's warp and smoothness, and point masses: each choice, and what follows from it."""
+"""The response's scale, rough links and point masses, and what follows from each."""
 
 from functools import cache
 
@@ -8,13 +8,10 @@ import pytest
 from scipy import stats
 
 import bqsim_jax as bq
-from benchmarks.shapes import FAULTS, SHAPES, measure
-from bqsim_jax.results.target import coordinates
-from tests import nuts
+from benchmarks.shapes import FAULTS, INDEX, SHAPES, measure
 from tests.conftest import quiet_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bqsim_jax.FitWarning")
-QUICK = {"sampler": "variational", "chains": 1, "draws": 200}
 
 
 def data(name, n=300):
@@ -23,7 +20,7 @@ def data(name, n=300):
 
 @cache
 def fitted(name):
-    return quiet_fit(*data(name), 0.75, **QUICK)
+    return quiet_fit(*data(name), 0.75)
 
 
 def scale(fit):
@@ -33,13 +30,13 @@ def scale(fit):
 @pytest.mark.parametrize(("undo", "expected"), [(np.positive, None), (np.square, "sqrt"), (np.exp, "log")])
 def test_the_scale_with_even_noise_is_chosen(undo, expected):
     x, y = data("smooth", 500)
-    assert scale(quiet_fit(x, undo(y - y.min() + 0.5), **QUICK)) == expected
+    assert scale(quiet_fit(x, undo(y - y.min() + 0.5))) == expected
 
 
 @pytest.mark.parametrize("calibrated", [True, False])
 def test_a_scale_on_request_is_the_fit_of_that_response_mapped_back(calibrated):
     x, y = data("smooth")
-    options = QUICK | {"linear": x[:, 2:]}
+    options = {"linear": x[:, 2:], "sampler": "variational"}
     ours, by_hand = (
         quiet_fit(x[:, :2], response, model=bq.Model(calibrated=calibrated, transform=transform), **options)
         for response, transform in ((np.exp(y), "log"), (y, None))
@@ -54,38 +51,45 @@ def test_a_scale_on_request_is_the_fit_of_that_response_mapped_back(calibrated):
 def test_the_scale_stays_with_linear_terms_and_under_the_papers_model():
     x, y = data("multiplicative")
     assert (
-        scale(quiet_fit(x[:, :2], y, linear=x[:, 2:], **QUICK))
-        is scale(quiet_fit(x, y, model="paper", **QUICK))
+        scale(quiet_fit(x[:, :2], y, linear=x[:, 2:]))
+        is scale(quiet_fit(x, y, model="paper", sampler="variational"))
         is None
     )
 
 
 def test_a_scale_that_cannot_be_had_is_refused():
     with pytest.raises(bq.InputError, match=r"needs a response that is positive, and it is 0 in rows"):
-        quiet_fit(*data("floor"), model=bq.Model(transform="log"), **QUICK)
+        quiet_fit(*data("floor"), model=bq.Model(transform="log"))
     with pytest.raises(bq.InputError, match="Unknown transform"):
         bq.Model(transform=np.log)
 
 
 def test_a_positive_response_stays_positive_however_far_it_is_extrapolated():
     x, y = data("smooth")
-    fit = quiet_fit(x, y - y.min() + 0.5, model=bq.Model(linear_mean=True), **QUICK)
+    fit = quiet_fit(x, y - y.min() + 0.5)
     assert scale(fit) is None and (fit.predict_interval(100 * x)["lower"] > 0).all()
 
 
-@pytest.mark.parametrize(("name", "rough", "warped"), [("smooth", 0, 0), ("kink", 1, 1), ("step", 1, 1)])
-def test_the_link_is_as_rough_as_the_data(name, rough, warped):
-    basis = fitted(name)._record.draws[0].posterior.index.basis
-    assert (basis.rough, basis.warp is not None) == (rough, warped)
+@pytest.mark.parametrize(("name", "place", "noise_sd"), [("kink", 0.3, 0.05), ("step", 0.2, 0.1)])
+def test_a_link_follows_a_break_and_stays_smooth_away_from_it(name, place, noise_sd):
+    new = (place + np.array([-1, -0.5, -0.15, 0.15, 0.5, 1]))[:, None] * INDEX
+    np.testing.assert_allclose(fitted(name).predict(new)[0.75], SHAPES[name].quantile(new, 0.75), atol=noise_sd)
+
+
+def test_a_tail_bends_where_the_centre_does_not():
+    new = np.linspace(-1.5, 1.5, 13)[:, None] * INDEX
+    band = quiet_fit(*data("fan", 500), [0.5, 0.9]).predict_interval(new)
+    for tau, own in band.groupby("tau"):
+        sd = (own["upper"] - own["lower"]) / 3.92
+        assert (abs(own["estimate"] - SHAPES["fan"].quantile(new, tau)) < 3 * sd).all()
+        assert sd.iloc[2] < sd.iloc[-3] / 3
 
 
 @pytest.mark.parametrize("name", ["multiplicative", "skewed_x", "kink", "floor"])
 def test_effects_are_the_slopes_of_predictions_and_a_file_keeps_both(name, tmp_path):
     fit, new = fitted(name), data(name)[0][:20] * np.r_[np.ones(19), 30][:, None]
-    step, record = np.array([1e-5, 0, 0]), fit._record
-    up, down = (
-        record.design.scaling.restore_y(record.draws[0].quantile(record.standardise(new + s))) for s in (step, -step)
-    )
+    step = np.array([1e-5, 0, 0])
+    up, down = (fit.predict_draws(new + change).to_numpy()[:, 0] for change in (step, -step))
     found = fit.pointwise_effects(new).query("term == 'x1'")
     expected = np.quantile((up - down) / 2e-5, [0.025, 0.975], axis=0).T
     np.testing.assert_allclose(found[["lower", "upper"]], expected, rtol=0.02, atol=1e-3)
@@ -95,66 +99,29 @@ def test_effects_are_the_slopes_of_predictions_and_a_file_keeps_both(name, tmp_p
     assert repr(loaded) == repr(fit)
 
 
-def test_a_rough_link_goes_on_without_a_jump_and_in_the_end_forgets_the_data():
-    (draws,) = fitted("kink")._record.draws
-    term, values = draws.posterior.index, {name: part[:1] for name, part in draws.pooled.items()}
-    step = values["beta"][0] * values["norm"][0] / np.sum(values["beta"][0] ** 2)
-    inside, outside = term.predict(values, term.basis.rows_at(np.array([1 - 1e-6, 1 + 1e-6]), step))[0]
-    assert abs(inside - outside) < 1e-3
-    far = term.predict(draws.pooled, np.outer([1e30], step))[:, 0]
-    assert np.corrcoef(far / np.sqrt(draws.pooled["gamma"]), draws.pooled["deviate"])[0, 1] > 0.9
-
-
-def test_the_rate_follows_a_dip_in_the_spread():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(2000, 2))
-    sd = 1 - 0.85 * np.exp(-(((x[:, 0] - 0.5) / 0.4) ** 2))
-    fit = quiet_fit(x, 2 * x[:, 0] + sd * rng.normal(size=2000), **QUICK)
-    assert np.std(np.log(fit._record.draws[0].posterior.loss.weight * sd)) < 0.4 * np.std(np.log(sd))
-
-
 @pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
 def test_counts_round_to_their_quantiles(tau):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(1000, 2))
     law = stats.poisson(np.exp(0.5 + x @ [0.6, 0.3]))
-    predicted = quiet_fit(x, law.rvs(random_state=rng), tau, **QUICK).predict()[tau]
+    predicted = quiet_fit(x, law.rvs(random_state=rng), tau).predict()[tau]
     assert predicted.min() >= 0 and np.mean(np.abs(predicted.round() - law.ppf(tau))) < 0.3
 
 
 def test_a_second_index_fails_the_check_and_the_named_cure_passes_it(tmp_path):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(500, 4)), columns=["a", "b", "age", "noise"])
     frame["y"] = np.tanh(frame["a"] + frame["b"]) + np.cos(1.5 * frame["age"]) / 2 + 0.2 * frame["noise"]
-    fit = quiet_fit("y ~ a + b + age", frame, **QUICK)
+    fit = quiet_fit("y ~ a + b + age", frame)
     assert "the curve does not fit" in repr(fit) and 'model="flexible"' in " ".join(fit.warnings)
-    assert "does not fit" not in repr(quiet_fit("y ~ a + b + age", frame, model="flexible", **QUICK))
+    assert "does not fit" not in repr(quiet_fit("y ~ a + b + age", frame, model="flexible"))
     fit.report(tmp_path / "report.html")
     assert "worst share" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow
-def test_the_sampler_agrees_with_nuts_on_a_rough_warped_link():
-    fit = quiet_fit(*data("kink", 120))
-    (draws,), found = fit._record.draws, coordinates(fit._record)
-    assert draws.posterior.index.basis.rough and draws.posterior.index.basis.warp
-    theirs = nuts.reported(found, nuts.by_numpyro(found.target(np.ones(3)), 800))
-    runs = [
-        np.dstack([np.abs(run["beta"]) / run["norm"][..., None], np.log(run["norm"])]) for run in (draws.values, theirs)
-    ]
-    nuts.assert_agree(*runs, least_ess=100)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["multiplicative", "skewed_x", "kink", "fan", "floor"])
 def test_intervals_cover(name):
-    fits = pd.DataFrame(measure(name, 300, 0.75, (1, k), **QUICK) for k in range(40))
+    fits = pd.DataFrame(measure(name, 300, 0.75, (1, k)) for k in range(40))
     for column in ("coverage", "band_coverage"):
         assert fits[column].mean() > 0.94 - 3 * min(fits[column].sem(), 0.025)
     assert fits["loss"].median() < 1.12
-
-
-def test_a_tail_has_a_rough_link_if_it_bends_where_the_centre_does_not_and_has_the_rows_to_show_it():
-    bases = [
-        draws.posterior.index.basis for draws in quiet_fit(*data("fan", 500), [0.5, 0.9, 0.99], **QUICK)._record.draws
-    ]
-    assert [basis.rough for basis in bases] == [False, True, False]

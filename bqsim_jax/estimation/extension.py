@@ -16,7 +16,7 @@ SIDES = 2
 MARGIN, OUTER_SHARE = 0.15, 0.25
 BEYOND_SD = 0.2  # of the slope about the outer part's, in sds of the response for one of the index
 DOUBTED_SDS = 2.0  # an outer slope within this many of its sds of 0 is not followed at all
-INWARDS = np.array([1.0, -1.0])
+INWARDS = (1.0, -1.0)
 
 
 class Growth(NamedTuple):
@@ -35,7 +35,7 @@ class Growth(NamedTuple):
 
 def _secants(ladder: Ladder, ends: Vector) -> Matrix:
     """What takes the ladder's coefficients to the mean slope of the part inside each end."""
-    lengths = INWARDS * (OUTER_SHARE * (ends[1] - ends[0]) + 1e-4)
+    lengths = np.array(INWARDS) * (OUTER_SHARE * (ends[1] - ends[0]) + 1e-4)
     return (ladder.basis(ends + lengths) - ladder.basis(ends)) / lengths
 
 
@@ -57,7 +57,7 @@ class Extension(NamedTuple):
     @property
     def ends(self) -> Vector:
         """Of the ladder."""
-        return self.last_rows - MARGIN * INWARDS * (self.last_rows[1] - self.last_rows[0])
+        return self.last_rows - MARGIN * np.array(INWARDS) * (self.last_rows[1] - self.last_rows[0])
 
     def _straight(self, ladder: Ladder, coefficients: Vector, t: Rows) -> tuple[Features, Rows]:
         """The columns and the slope of a curve that is straight on the model's scale beyond the ends."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bqsim_jax.numerics.arrays import TINY, Features, Rows, Scalar, Vector, namespace
+from bqsim_jax.numerics.arrays import TINY, Features, Rows, Scalar, Vector, fresh, namespace
 from bqsim_jax.numerics.robust import extremes, interpolate
 
 Rungs = tuple[int, ...]  # the number of spacings between the first row and the last, on each rung
@@ -106,7 +106,7 @@ def lay(t: Rows, counted: Rows, rungs: Rungs, slope: Rows | None = None) -> Ladd
     first = xp.arcsinh((lowest - middle) / scale)
     span = xp.maximum(warped[-1] - first, 1e-6)
 
-    even, spacings = _even_places(rungs)
+    even, spacings = map(fresh, _even_places(rungs))
     edges = first + span * even
     if max(rungs) > EVEN_UP_TO:
         crowding = ranks

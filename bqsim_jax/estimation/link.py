@@ -82,7 +82,7 @@ class Link(Term):
         count, of_slope = len(self.gram), terms.SLOPE_DEPARTURE * noise_variance
         lines = Block(LINES, of_slope, terms.KEPT_AT_TAU)
         rungs = terms.departure_rungs(bump_counts(self.rungs), charges(self.rungs, self.roughness), noise_variance)
-        turn = Block(count, FIRST_TURN / count, terms.KEPT_AT_TAU, most=1.0, turns=True)
+        turn = Block(count, FIRST_TURN / count, terms.KEPT_AT_TAU, most=1.0, is_index=True)
         if self.is_leading:
             lines, least = lines._replace(least=of_slope), LEAST_TURN / count**2
             kept = min(KEPT_IN_TURN * (count - 1), MOST_KEPT_IN_TURN)
@@ -124,13 +124,15 @@ class Link(Term):
 
     def slopes(self, mean: Vector, deviations: Array, table: Table) -> Iterator[Array]:
         features, direction = self.features(table), self.direction(mean)
+        turns = self.direction(deviations)
+        turns = turns - np.outer(turns @ self.gram @ direction, direction)  # only their tangent part moves a row
         _, before, slope_before = self.curve(mean, direction @ features - DIFFERENCE)
         _, after, slope_after = self.curve(mean, direction @ features + DIFFERENCE)
         slope = (slope_before + slope_after) / 2
-        rates = np.concatenate([after - before, features * (slope_after - slope_before)]) / (2 * DIFFERENCE)
-        along = slope + deviations @ rates
-        for beta, turns in zip(self.loadings @ direction, self.loadings @ self.direction(deviations).T, strict=True):
-            yield beta * along + turns[:, None] * slope
+        rises = deviations[:, : len(after)] @ (after - before) + turns @ (features * (slope_after - slope_before))
+        along = slope + rises / (2 * DIFFERENCE)
+        for beta, change in zip(self.loadings @ direction, self.loadings @ turns.T, strict=True):
+            yield beta * along + change[:, None] * slope
         yield from np.zeros((table.shape[1] - len(self.loadings), 1, 1))
 
     def started(self, direction: Vector) -> Vector:

@@ -12,7 +12,7 @@ import numpy as np
 
 from bqsim_jax.approximate.direction import LOG_XIS, component_density
 from bqsim_jax.model.priors import Prior
-from bqsim_jax.numerics.arrays import Matrix, Scalar, Vector, namespace
+from bqsim_jax.numerics.arrays import Matrix, Scalar, Vector, fresh, namespace
 from bqsim_jax.numerics.robust import interpolate
 
 STUDENT_DEGREES = 3.0  # of a coefficient's Student t prior, unless it belongs to an index
@@ -32,8 +32,7 @@ class Block(NamedTuple):
     least: Scalar = LEAST_VARIANCE
     most: Scalar = LARGEST_VARIANCE
     copies: int = 1  # so many blocks of this kind, whose coefficients alternate
-    is_index: bool = False  # the factors then follow the model's prior on the index
-    turns: bool = False  # whether the coefficients are a direction's
+    is_index: bool = False  # whether it is a direction, whose factors follow the model's prior on the index
 
     @property
     def is_learnt(self) -> bool:
@@ -81,7 +80,6 @@ class Shrinkage:
         self.members = 1.0 * (np.concatenate(labels) == np.arange(starts[-1])[:, None])  # (blocks, coefficients)
         self.is_learnt = of_each([block.is_learnt for block in blocks])
         self.is_index = of_each([block.is_index for block in blocks])
-        self.turns = of_each([block.turns for block in blocks])
         self.kept = of_each([0.0 if block.kept is None else block.kept for block in blocks])
         self.least = of_each([block.least for block in blocks])
         self.most = of_each([block.most for block in blocks])
@@ -101,9 +99,9 @@ class Shrinkage:
         of_block = xp.clip(squares / (self._summed(used) - xp.minimum(self.kept, 0)), self.least, self.most)
         factor = xp.clip((STUDENT_DEGREES + offsets**2 / of_block) / (STUDENT_DEGREES + used), *FACTOR_RANGE)
         if self.is_index.any():
-            log_sizes = 0.5 * xp.log((offsets**2 + posterior_variances) / of_block)
+            log_sizes = 0.5 * xp.log((offsets**2 + posterior_variances / last.unit) / of_block)
             factor = xp.where(
-                self.is_index, xp.exp(interpolate(log_sizes, LOG_XIS.view(), self.log_index_factors.view())), factor
+                self.is_index, xp.exp(interpolate(log_sizes, fresh(LOG_XIS), fresh(self.log_index_factors))), factor
             )
         return Variances(
             xp.where(self.is_learnt, of_block, last.of_block), xp.where(self.is_learnt, factor, 1), last.unit

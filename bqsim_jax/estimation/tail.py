@@ -71,7 +71,7 @@ def start_at(tau: Scalar, location: Location, structure: Structure, data: Observ
     is_even = as_spread > EVEN_TAIL_RATIO * as_even
     calibration = Calibration.of(tau, residual, spreads[1 * is_even], location.degrees.sum(), data)
 
-    quantile, is_direction = calibration.window.quantile, location.departure_prior.turns
+    quantile, is_direction = calibration.window.quantile, location.departure_prior.is_index
     lift = xp.clip(location.fitted + quantile * calibration.spread, *location.reach) - location.fitted
     move, raising = xp.stack([lift, calibration.spread]) @ location.projection.T
     move *= xp.where(is_direction, xp.minimum(model.longest_share(move), 1), 1)

@@ -1,4 +1,4 @@
-"""A joint-distribution test (Geweke 2004) for any sampler of the model.
+"""A joint-distribution test (Geweke 2004) for any sampler of the paper's model.
 
 Many independent chains start from exact draws of the prior. Each round simulates y given the parameters, then moves
 the parameters with the sampler. A correct sampler leaves the joint law unchanged, so no statistic drifts. Since the
@@ -8,7 +8,7 @@ The simulation here uses NumPy and SciPy alone, and none of the package's formul
 """
 
 from collections import namedtuple
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from unittest.mock import patch
 
 import jax
@@ -16,8 +16,6 @@ import numpy as np
 from scipy import stats
 
 from bqsim_jax.model import priors
-from bqsim_jax.model.constants import LEVEL_SD
-from bqsim_jax.model.losses import SmoothedCheckLoss
 from bqsim_jax.model.spec import Model, build
 from bqsim_jax.runtime.jobs import Program
 from bqsim_jax.runtime.programs import CPU_OPTIONS, for_one_chain
@@ -26,7 +24,7 @@ from bqsim_jax.runtime.programs import CPU_OPTIONS, for_one_chain
 BOUND = 4.5
 
 # Proper, tight hyperpriors, all different so that a swapped one shows. sigma is near 0.4, far from its square.
-HYPER = {"a_sigma": 6.0, "b_sigma": 2.0, "a_gamma": 5.0, "b_gamma": 4.0, "linear_sd": 0.7, "roughness": 0.9}
+HYPER = {"a_sigma": 6.0, "b_sigma": 2.0, "a_gamma": 5.0, "b_gamma": 4.0, "linear_sd": 0.7}
 EVERYTHING = {"q": 2, "weighted": True, "linear_mean": True}
 RATE = {"a_lam": 8.0, "b_lam": 7.0}
 PRIORS = {
@@ -39,7 +37,7 @@ PRIORS = {
 }
 
 
-Data = namedtuple("Data", "x y z weight band tau")
+Data = namedtuple("Data", "x y z weight tau")
 
 
 @dataclass(frozen=True)
@@ -51,21 +49,17 @@ class Problem:
 
     def posterior(self, y=None):
         """Its form for the samplers."""
-        x, placeholder, z, weight, band, tau = self.data
-        found = build(self.model, np.c_[x, z], x.shape[1], placeholder if y is None else y, weight, tau)
-        if self.model.calibrated:
-            return replace(found, loss=SmoothedCheckLoss(found.loss.y, weight, tau, band), sigma_prior=None)
-        return found
+        x, placeholder, z, weight, tau = self.data
+        return build(self.model, np.c_[x, z], x.shape[1], placeholder if y is None else y, weight, tau)
 
 
-def problem(prior="lasso", *, n=6, p=2, q=0, tau=0.3, weighted=False, calibrated=False, linear_mean=False):
+def problem(prior="lasso", *, n=6, p=2, q=0, tau=0.3, weighted=False, linear_mean=False):
     rng = np.random.default_rng(0)
     x = stats.zscore(rng.normal(size=(n, p)) + 0.7 * rng.normal(size=(n, 1)), ddof=1)
     z = rng.normal(size=(n, q))
     weight = np.geomspace(0.4, 2.0, n) if weighted else np.ones(n)
-    band = np.linspace(0.7, 2.5, n) * calibrated
-    data = Data(x, np.zeros(n), z, weight, band, np.float64(tau))
-    return Problem(data, Model(PRIORS[prior], calibrated=calibrated, linear_mean=linear_mean, **HYPER))
+    data = Data(x, np.zeros(n), z, weight, np.float64(tau))
+    return Problem(data, Model(PRIORS[prior], calibrated=False, linear_mean=linear_mean, **HYPER))
 
 
 def draw_index_prior(prior, gram, size, rng):
@@ -88,47 +82,39 @@ def draw_index_prior(prior, gram, size, rng):
     return lam, local, np.sqrt(local) * rng.normal(size=shape)
 
 
-def draw_prior(problem, size, rng, nugget=0.0, largest_spread=np.inf, rough=False, warp=np.positive):
+def draw_prior(problem, size, rng, nugget=0.0, largest_spread=np.inf):
     """`size` exact draws of every parameter, given that the sd of x'beta is under `largest_spread`."""
     model, x = problem.model, problem.data.x
     many = 20 * size
-    sigma = np.full(many, 0.4) if model.calibrated else model.b_sigma / rng.gamma(model.a_sigma, size=many)
+    sigma = model.b_sigma / rng.gamma(model.a_sigma, size=many)
     lam, local, xi = draw_index_prior(model.prior, np.atleast_2d(np.corrcoef(x.T)), many, rng)
     beta = (sigma / lam)[:, None] * xi
     draws = {"beta": beta, "sigma": sigma, "lam": lam, "local": local}
     spread = np.std(beta @ x.T, axis=1, ddof=1)
-    kept = (spread < largest_spread) & (rng.random(many) < np.exp(-model.calibrated * (spread / model.roughness) ** 2))
+    kept = spread < largest_spread
     assert kept.sum() >= size
     draws = {name: value[kept][:size] for name, value in draws.items()}
 
     gamma, index = model.b_gamma / rng.gamma(model.a_gamma, size=size), draws["beta"] @ x.T
-    norm = index.std(axis=1, ddof=1, keepdims=True)
-    warped = norm * warp(index / norm)
-    gap = np.abs(warped[:, :, None] - warped[:, None])
-    values, vectors = np.linalg.eigh((1 + 2**0.5 * gap) * np.exp(-(2**0.5) * gap) if rough else np.exp(-(gap**2)))
+    values, vectors = np.linalg.eigh(np.exp(-((index[:, :, None] - index[:, None]) ** 2)))
     sds = np.sqrt(gamma[:, None] * np.maximum(values, 0) + nugget)
     eta = np.einsum("cij,cj->ci", vectors, sds * rng.normal(size=index.shape))
-    eta += model.calibrated * LEVEL_SD * rng.normal(size=(size, 1))
     eta += model.linear_mean * model.linear_sd * rng.normal(size=(size, 1)) * stats.zscore(index, axis=1, ddof=1)
     theta = model.linear_sd * rng.normal(size=(size, problem.data.z.shape[1]))
     return draws | {"gamma": gamma, "eta": eta, "theta": theta}
 
 
 def draw_response(problem, draws, rng):
-    """y given the parameters. Rejection from the asymmetric Laplace law rounds its kink."""
-    _, _, z, weight, band, tau = problem.data
+    """y given the parameters."""
+    _, _, z, weight, tau = problem.data
     scale = draws["sigma"][:, None] / weight
-    errors = np.full(scale.shape, np.nan)
-    while np.isnan(errors).any():
-        new = scale * (rng.exponential(size=scale.shape) / tau - rng.exponential(size=scale.shape) / (1 - tau))
-        excess = np.maximum(band - np.abs(new), 0) ** 2 / (4 * band) if band.any() else 0
-        errors = np.where(np.isnan(errors) & (rng.random(scale.shape) < np.exp(-excess / scale)), new, errors)
+    errors = scale * (rng.exponential(size=scale.shape) / tau - rng.exponential(size=scale.shape) / (1 - tau))
     return draws["eta"] + draws["theta"] @ z.T + errors
 
 
 def statistics(problem, draws, y):
     """Functions of parameters and data with light tails, one value a chain."""
-    x, _, z, weight, _, tau = problem.data
+    x, _, z, weight, tau = problem.data
     beta, eta, sigma, theta = draws["beta"], draws["eta"], draws["sigma"], draws["theta"]
     norm, index = np.linalg.norm(beta, axis=1), beta @ x.T
     scaled = (y - eta - theta @ z.T) * weight / sigma[:, None]

@@ -1,12 +1,22 @@
 """Imports run one way."""
 
 import ast
-import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "bqsim_jax"
-LAYERS = ["version", "errors", "numerics", "data", "runtime", "datasets", "model", "priors", "approximate", "calibrate"]
+LAYERS = [
+    "version",
+    "errors",
+    "numerics",
+    "data",
+    "runtime",
+    "datasets",
+    "model",
+    "priors",
+    "approximate",
+    "estimation",
+]
 LAYERS += [
     "samplers",
     "impute",
@@ -52,24 +62,3 @@ def test_there_is_no_cycle():
 def test_the_runtime_knows_no_statistics():
     used = set().union(*(used for module, used in imports().items() if module.startswith("runtime")))
     assert {module.split(".")[0] for module in used} == {"runtime", "errors"}
-
-
-def test_only_those_who_build_a_posterior_ask_whether_the_model_is_calibrated():
-    asks = re.compile(r"\.calibrated\b|\[.calibrated.\]")
-    files = [path for path in PACKAGE.rglob("*") if path.suffix in (".py", ".html")]
-    found = {path.relative_to(PACKAGE).as_posix() for path in files if asks.search(path.read_text(encoding="utf-8"))}
-    assert found == {
-        "model/spec.py",
-        "fitting/task.py",
-        "fitting/run.py",
-        "fitting/standardise.py",
-        "interop/density.py",
-        "api.py",
-        "pure.py",
-        "fitting/batch.py",
-        "fitting/arrays.py",
-        "fitting/pure.py",
-        "fitting/fitted.py",
-        "samplers/plans.py",
-        "studies/replicate.py",
-    }

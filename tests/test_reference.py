@@ -89,16 +89,12 @@ def test_the_papers_posterior(monkeypatch, sampler, name, tau, draws):
 
 
 @slow
-@pytest.mark.parametrize(
-    "model", [Model(), Model("ridge", calibrated=False, linear_mean=True)], ids=["calibrated", "linear"]
-)
-def test_auto_agrees_with_the_dense_sampler_beyond_the_papers_model(model):
-    task, y = load("bump", 0.25)
-    if model.linear_mean:
-        # A skewed index and a steep trend, so that the origin of the linear mean matters.
-        x, z = zscore(np.exp(0.7 * task.x), ddof=1), zscore(np.random.default_rng(0).normal(size=(len(y), 1)), ddof=1)
-        y = x.sum(axis=1) + 0.5 * z[:, 0] + 0.5 * task.y[::-1]
-        task = Task(x, zscore(y, ddof=1), task.tau, task.seed, z, np.linspace(0.5, 1.5, len(y)))
+def test_auto_agrees_with_the_dense_sampler_with_a_linear_mean_linear_terms_and_weights():
+    model, (task, y) = Model("ridge", calibrated=False, linear_mean=True), load("bump", 0.25)
+    # A skewed index and a steep trend, so that the origin of the linear mean matters.
+    x, z = zscore(np.exp(0.7 * task.x), ddof=1), zscore(np.random.default_rng(0).normal(size=(len(y), 1)), ddof=1)
+    y = x.sum(axis=1) + 0.5 * z[:, 0] + 0.5 * task.y[::-1]
+    task = Task(x, zscore(y, ddof=1), task.tau, task.seed, z, np.linspace(0.5, 1.5, len(y)))
     tuned, dense = (
         moments(task, y, *sample([task], Settings(model, sampler, draws=draws)))
         for sampler, draws in (("auto", 2000), ("collapsed", None))

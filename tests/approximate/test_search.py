@@ -1,15 +1,17 @@
 import numpy as np
 import pytest
 
-from bqsim_jax.calibrate.ranks import search_by_ranks
+from bqsim_jax.approximate.multistart import TRIES, sample_of
+from bqsim_jax.approximate.search import search
+from bqsim_jax.model.spec import resolve
 from bqsim_jax.studies.designs import DESIGNS
-from tests.tasks import standardise
+from tests.tasks import task_of
 
 
 def cosine(x, y, index, tau=0.5, sparse=False):
-    table, weights, gram = standardise(x), np.ones(len(y)), np.corrcoef(x.T)
-    (found,) = search_by_ranks(table, x[:, :0], y, weights, tau, gram, count=1, sparse=sparse).directions
-    return abs(np.corrcoef(standardise(x) @ found, x @ index)[0, 1])
+    sample = sample_of(task_of(x, y, tau).posterior(resolve("paper")))
+    (found,) = search(sample, count=1, tries=TRIES, sparse=sparse).directions
+    return abs(np.corrcoef(sample.table @ found, x @ index)[0, 1])
 
 
 @pytest.mark.parametrize("design", ["example1", "example3", "example5_sparse", "oscillating", "heavy_tails"])

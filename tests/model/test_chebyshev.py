@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from sklearn.gaussian_process.kernels import Matern
 
 from bqsim_jax.model import chebyshev
 
@@ -20,18 +19,9 @@ def test_the_basis_and_the_series_are_chebyshev_polynomials(size):
 def test_the_kernel_errs_by_no_more_than_the_stated_bound(size):
     s = np.linspace(-1, 1, 301)
     for width in np.r_[1e-4, 0.03, np.random.default_rng(size).uniform(0.1, size / chebyshev.TERMS_AT_WALL, 20)]:
-        paths = chebyshev.basis(s, size).T @ chebyshev.prior_factor(np.log(width), chebyshev.table(size, False))
+        paths = chebyshev.basis(s, size).T @ chebyshev.prior_factor(np.log(width), chebyshev.table(size))
         error = np.abs(paths @ paths.T - np.exp(-((width * (s[:, None] - s)) ** 2))).max()
         assert error <= chebyshev.kernel_error(width, size) + 2e-5  # the table's interpolation
-
-
-@pytest.mark.parametrize("size", [24, 48, 128])
-def test_the_rough_table_is_matern_but_for_about_the_stated_error(size):
-    s = np.linspace(-1, 1, 201)
-    for width in np.r_[1e-4, 0.03, np.random.default_rng(size).uniform(0.1, size / 8, 8)]:
-        paths = chebyshev.basis(s, size).T @ chebyshev.prior_factor(np.log(width), chebyshev.table(size, True))
-        error = np.abs(paths @ paths.T - Matern(1.5**0.5, nu=1.5)(width * s[:, None])).max()
-        assert error <= 1.5 * chebyshev.kernel_error(width, size, True) + 2e-5
 
 
 def test_a_width_past_the_table_counts_as_a_total_failure():

@@ -12,27 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bqsim_jax.approximate.conditional import given_norm
-from bqsim_jax.approximate.laplace import laplace
-from bqsim_jax.approximate.mixture import Resolution, _mixture, _reach, approximate, largest_norm, log_responsibilities
-from bqsim_jax.model.basis import Basis, Warp
-from bqsim_jax.model.index import normalise
+from bqsim_jax.approximate.mixture import Resolution, approximate, largest_norm, log_responsibilities
 from bqsim_jax.samplers.population import moves, walker
 from tests import geweke
 
 slow = pytest.mark.slow
 ALL = ("beta", "gamma", "eta", "sigma", "lam")
-WARP = Warp(0.3, 0.3)
 TRAJECTORY = partial(moves.trajectory, 0.3, 3)
-
-
-def calibrated_mixture(posterior, resolution):
-    """With a rough link of a warped index."""
-    p = posterior.x.shape[1]
-    reach = _reach(posterior.x, posterior.index.gram, np.ones((1, p)), np.pi)
-    posterior = posterior.with_index(basis=Basis(np.zeros(p), WARP.of(reach), resolution.terms, rough=True, warp=WARP))
-    gaussian = laplace(posterior, normalise(np.ones(p), posterior.index.gram))
-    return _mixture(posterior, lambda _, log_norm: given_norm(posterior, gaussian, log_norm), None, resolution)
 
 
 def mixture_of(problem, modes):
@@ -40,7 +26,7 @@ def mixture_of(problem, modes):
     resolution = Resolution(terms=24, norms=64, modes=modes, searches=8, steps=3, angle=2.0)
     y = 0.5 * np.random.default_rng(2).normal(size=len(problem.data.x))
     posterior = problem.posterior(y)
-    found = (calibrated_mixture if problem.model.calibrated else approximate)(posterior, resolution)
+    found = approximate(posterior, resolution)
     # Modes of equal mass make jumps between them frequent.
     even = found.components._replace(log_mass=0 * found.components.log_mass)
     return found._replace(components=even, log_weights=np.tile(found.log_weights[:, :1], modes)), resolution
@@ -50,7 +36,7 @@ def position_of(target, label, latent, draw, xi_scale):
     """The inverse of `locate`, but for the pivot."""
     near = jax.tree.map(lambda stack: stack.reshape(-1, *stack.shape[2:])[label], target.mixture.components)
     variances = (jnp.log(jnp.stack([draw["gamma"], xi_scale])) - near.variance_mean) / near.variance_sd
-    xi = xi_scale * target.posterior.direction(latent, "latent")
+    xi = xi_scale * target.posterior.direction(latent)
     ratios = jnp.log(draw["local"] / xi**2)[: target.coordinates.size - len(latent) - 3]
     parts = {"deviates": 0 * latent, "variances": variances / walker.LOGISTIC_SCALE, "pivot": 0.0, "ratios": ratios}
     frame, own = walker.frame_of(target, label, target.coordinates.join(parts)), target.posterior.blocks["latent"]
@@ -58,7 +44,7 @@ def position_of(target, label, latent, draw, xi_scale):
     def latent_at(deviates):
         z = deviates @ near.rotation
         white = (near.white_centre + frame.offset(z) @ near.white_axes) * frame.gamma_ratio**0.5
-        return walker.place(target, frame, z)[1].at[own[0, "white"]].set(white)
+        return walker.place(target, frame, z)[1].at[own["white"]].set(white)
 
     deviates = jnp.linalg.solve(jax.jacfwd(latent_at)(0 * latent), latent - latent_at(0 * latent))
     return target.coordinates.join(parts | {"deviates": deviates})
@@ -99,9 +85,7 @@ def joint_test(problem, kinds=None, modes=1, **options):
         law = posterior.sigma_given(
             posterior.loss.value(posterior.quantile(draw["coefficients"])) @ posterior.loss.weight
         )
-        pivot = now.position[target.coordinates["pivot"]]
-        if law is not None:
-            pivot = 3 * (law.shape - 1 / 3) ** 0.5 * (jnp.cbrt(law.scale / draw["sigma"] / (law.shape - 1 / 3)) - 1)
+        pivot = 3 * (law.shape - 1 / 3) ** 0.5 * (jnp.cbrt(law.scale / draw["sigma"] / (law.shape - 1 / 3)) - 1)
         now = walker.locate(target, now.label, now.position.at[target.coordinates["pivot"]].set(pivot))
         chosen = kinds or moves.moves(target, *TRAJECTORY.args)
 
@@ -121,8 +105,7 @@ def joint_test(problem, kinds=None, modes=1, **options):
         draw = target.parameters.split(now.draw)
         v, link, theta = jnp.split(draw["coefficients"], [p, p + resolution.terms])
         direction = v / jnp.std(x @ v, ddof=1)
-        index = WARP.of(x @ direction) if problem.model.calibrated else x @ direction
-        eta = jnp.cos(jnp.outer(jnp.arccos(index / term.basis.half_width), np.arange(len(link)))) @ link
+        eta = jnp.cos(jnp.outer(jnp.arccos(x @ direction / term.basis.half_width), np.arange(len(link)))) @ link
         found = {"beta": sign * norm * direction, "eta": eta, "theta": theta, "gamma": jnp.exp(draw["hyper"][1])}
         found |= {"sigma": draw["sigma"], "lam": draw["scales"][0] * draw["sigma"] / norm, "mode": now.label % modes}
         return found | {"local": draw["scales"][1:] if term.prior.has_local else jnp.ones(p)}
@@ -153,13 +136,6 @@ def test_each_move(move, prior, moving):
 @pytest.mark.parametrize("prior", [name for name in geweke.PRIORS if name != "lasso"])
 def test_each_prior_with_linear_terms_weights_and_a_linear_mean(prior):
     joint_test(geweke.problem(prior, p=3, **geweke.EVERYTHING)).check(*ALL, "theta")
-
-
-@slow
-def test_the_calibrated_loss_with_a_rough_link_of_a_warped_index(monkeypatch):
-    monkeypatch.setattr("bqsim_jax.model.posterior.FIXED_SIGMA", 0.4)
-    problem = geweke.problem(p=3, q=1, weighted=True, calibrated=True)
-    joint_test(problem, rough=True, warp=WARP.of).check("beta", "gamma", "eta", "theta", "lam")
 
 
 @slow

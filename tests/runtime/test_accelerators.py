@@ -26,7 +26,7 @@ def test_a_fit_needs_no_library_of_another_feature(tmp_path):
         import os, sys, warnings
 
         del os.environ["BQSIM_CACHE"]
-        absent = "arviz blackjax h5netcdf h5py jinja2 matplotlib numpyro platformdirs sklearn xarray"
+        absent = "arviz blackjax h5netcdf h5py jinja2 matplotlib numpyro sklearn xarray"
         sys.modules.update(dict.fromkeys(absent.split()))
         import numpy as np, bqsim_jax as bq
         from bqsim_jax.studies.designs import example1
@@ -45,7 +45,7 @@ def test_infer_needs_only_jax_numpy_and_scipy():
     code = """
         import sys
 
-        absent = "arviz blackjax formulaic pandas platformdirs psutil threadpoolctl tqdm xarray"
+        absent = "arviz blackjax formulaic pandas psutil threadpoolctl tqdm xarray"
         sys.modules.update(dict.fromkeys(absent.split()))
         import jax, numpy as np, bqsim_jax as bq
 
@@ -124,7 +124,7 @@ def test_an_accelerator_takes_all_rows_at_once_and_gets_the_same_sums(monkeypatc
     at = 1.1 * chains.fit.gaussians[0].mean
 
     def passes():
-        return jax.jit(lambda setup, at: (total_loss(setup, at), loss_descent(setup, at, np.float64(0), (24,))))
+        return jax.jit(lambda setup, at: (total_loss(setup, at), loss_descent(setup, at, np.float64(0), 24)))
 
     with jax.enable_x64(True):
         traced = passes().trace(chains.setup, at)

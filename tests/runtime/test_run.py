@@ -198,7 +198,7 @@ def test_a_forked_worker_fails_at_once_if_jax_had_started_and_else_fits():
 
         def work(sampler):
             try:
-                return bq.fit(x[:, :2], x.sum(axis=1), sampler=sampler, progress=False).converged
+                return bq.fit(x[:, :2], x.sum(axis=1), model="paper", sampler=sampler, progress=False).converged
             except bq.InputError as error:
                 return "spawn" in str(error) and "refused"
 

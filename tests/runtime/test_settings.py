@@ -78,7 +78,8 @@ class Student(bq.priors.Prior):
 @pytest.mark.filterwarnings("ignore::bqsim_jax.FitWarning")
 def test_a_variational_fit_with_a_users_prior_runs_under_strict_settings(strict):
     x = np.random.default_rng(0).normal(size=(60, 3))
-    fit = bq.fit(x[:, :2], x @ [1, 1, 0.1], model=bq.Model(Student()), sampler="variational", draws=20, progress=False)
+    model = bq.Model(Student(), calibrated=False)
+    fit = bq.fit(x[:, :2], x @ [1, 1, 0.1], model=model, sampler="variational", draws=20, progress=False)
     assert (fit.index_interval()["estimate"] > 0.5).all()
 
 
@@ -89,7 +90,7 @@ def test_fits_predictions_and_studies_in_a_process_that_is_strict_from_its_start
         for name, value in {STRICT}.items():
             jax.config.update(name, value)
         x = np.random.default_rng(0).normal(size=(20_000, 3))
-        fit = bq.fit(x[:100, :2], x[:100] @ [1, 1, 0.1], draws=200, progress=False)
+        fit = bq.fit(x[:100, :2], x[:100] @ [1, 1, 0.1], model="paper", draws=200, progress=False)
         study = bq.study("example1", 40, replicates=2, method=["BQSIM", "QSIM"], draws=20, progress=False)
         print(np.isfinite(fit.predict(x[:, :2])).all(axis=None), study.table()["failed"].sum())
     """

@@ -11,14 +11,14 @@ from bqsim_jax.samplers.split_hmc import adapt, setup
 from bqsim_jax.samplers.split_hmc.chains import Chains
 from bqsim_jax.samplers.split_hmc.driver import warm_up
 from bqsim_jax.samplers.split_hmc.sweep import columns
-from tests.tasks import simulated
+from tests.tasks import approximated, simulated
 
 SETTINGS = Settings(resolve("paper"), largest_basis=24)
 
 
 def warmed(tau):
     task = simulated(tau=tau)
-    chains = Chains(task.approximated(SETTINGS)[0], SETTINGS, task.streams(4))
+    chains = Chains(approximated(task, SETTINGS), SETTINGS, task.streams(4))
     run_jobs([warm_up(chains, 200)])
     return chains, run_jobs([chains.advance(250)])[0]
 
@@ -26,7 +26,7 @@ def warmed(tau):
 def test_the_gaussian_is_centred_on_the_draws_at_an_extreme_tau(monkeypatch):
     chains, trace = warmed(0.99)
     posterior = chains.fit.posterior
-    draws, level = columns(posterior).split(np.concatenate(trace)), posterior.blocks["coefficients"][0, "link"].start
+    draws, level = columns(posterior).split(np.concatenate(trace)), posterior.blocks["coefficients"]["link"].start
 
     def miss():
         """In posterior sds of the link's level."""

@@ -15,7 +15,7 @@ SIZE = 24
 
 @one_kernel
 def there_and_back(matrix, precision, prior, latent, seen):
-    inverse = inverse_root(matrix, precision, prior, [(seen, SIZE)])
+    inverse = inverse_root(matrix, precision, prior, (seen, SIZE))
     return inverse, solve_left(inverse, latent) @ inverse
 
 
@@ -25,8 +25,8 @@ def there_and_back(matrix, precision, prior, latent, seen):
 def test_the_inverse_root_whitens_the_precision_however_much_the_data_say(seed, information, seen):
     rng = np.random.default_rng(seed)
     basis = chebyshev.basis(rng.uniform(-1, 1, rng.integers(5, 200)), SIZE)
-    # The last column repeats the link's level, as under the calibrated model, so the product is singular.
-    matrix = np.c_[chebyshev.prior_factor(rng.uniform(-5, 1), chebyshev.table(SIZE, False)), np.eye(SIZE)[0]]
+    # The last column repeats a term of the link, as a linear mean does, so the product is singular.
+    matrix = np.c_[chebyshev.prior_factor(rng.uniform(-5, 1), chebyshev.table(SIZE)), np.eye(SIZE)[0]]
     precision, prior, latent = information * basis @ basis.T / basis.shape[1], np.ones(SIZE + 1), rng.normal(size=25)
     with jax.enable_x64(True):
         arguments = (matrix, precision, prior, latent, np.int64(seen))

@@ -69,7 +69,7 @@ def test_too_many_rows_are_refused_before_any_work():
 
 @pytest.mark.parametrize("collapsed", [True, False])
 def test_the_batched_block_lowers_for_cuda(collapsed):
-    problem = geweke.problem(calibrated=not collapsed)
+    problem = geweke.problem()
     data, noise = problem.posterior(), (np.zeros((5, 2), np.uint32), np.ones(5, bool))
     with jax.enable_x64(True):
         chain, _ = jax.eval_shape(Program(start), data, np.ones(2), 0.0)
@@ -90,9 +90,9 @@ def test_the_series_is_a_draw_from_the_gps_conditional(norm, linear_mean):
     rng, count, gamma = np.random.default_rng(0), 400, 2.5
     x = np.array([[-1.6], [-1.3], [-1.1], [1.9], [2.1]])
     index, between = norm * x[:, 0], norm * np.array([-1.2, 0.2, 1.7])
-    points, model = np.r_[index, between], Model(calibrated=linear_mean, linear_mean=linear_mean)
+    points, model = np.r_[index, between], Model(calibrated=False, linear_mean=linear_mean)
     covariance = gamma * np.exp(-(np.subtract.outer(points, points) ** 2))
-    covariance += linear_mean * (4 + 9 * np.outer(points, points) / index.var(ddof=1))
+    covariance += linear_mean * 9 * np.outer(points, points) / index.var(ddof=1)
     eta = rng.multivariate_normal(np.zeros(5), covariance[:5, :5])
     values = {"beta": np.full((1, count, 1), norm), "gamma": np.full((1, count), gamma)}
     series, error = draw_series(build(model, x, 1, eta, None, 0.5), values, np.tile(eta, (1, count, 1)), 0, rng)

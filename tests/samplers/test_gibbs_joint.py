@@ -55,13 +55,6 @@ def test_uncollapsed_with_weights_linear_terms_and_a_linear_mean():
 
 @slow
 @pytest.mark.parametrize("collapsed", [True, False])
-def test_the_calibrated_model(collapsed):
-    problem = geweke.problem(calibrated=True, **geweke.EVERYTHING)
-    joint_test(problem, collapsed, chains=4000).check("beta", "gamma", "eta", "theta", "lam")
-
-
-@slow
-@pytest.mark.parametrize("collapsed", [True, False])
 def test_the_misprinted_lambda_conditional_is_caught(collapsed, monkeypatch):
     def as_printed(key, state, posterior):
         return state._replace(lam=geweke.misprinted_lam(key, state.beta, state.sigma, geweke.problem().model))

@@ -6,35 +6,31 @@ import jax
 import numpy as np
 import pytest
 
-from bqsim_jax.approximate.domain import SIZES, rebase
+from bqsim_jax.approximate.domain import SIZES
 from bqsim_jax.model import chebyshev
-from bqsim_jax.model.basis import Warp
 from bqsim_jax.model.spec import Model
 from bqsim_jax.runtime import fusion, programs
 from bqsim_jax.samplers.settings import Settings
 from bqsim_jax.samplers.split_hmc import whitening
 from bqsim_jax.samplers.split_hmc.chains import Chains
 from bqsim_jax.samplers.split_hmc.passes import chebyshev_sums, loss_descent, total_loss
-from tests.tasks import simulated
+from tests.tasks import approximated, simulated
 
 
-def chains_for(n, model, terms=0, warp=None):
+def chains_for(n, model, terms=0):
     rng, settings = np.random.default_rng(1), Settings(model, chains=1, largest_basis=24)
     task = replace(simulated(n=n, tau=0.3), z=rng.normal(size=(n, terms)))
-    found = task.approximated(settings)[0]
-    if warp is not None:
-        found = rebase(found, replace(found.posterior.index.basis, warp=warp))
-    return Chains(found, settings, [rng])
+    return Chains(approximated(task, settings), settings, [rng])
 
 
-@pytest.mark.parametrize(("n", "warp"), [(90, Warp(0.5, 0.9)), (2500, None)], ids=["one chunk, warped", "three chunks"])
-def test_the_loss_is_the_sum_over_rows_and_the_force_is_its_gradient(n, warp):
-    chains = chains_for(n, Model(), terms=2, warp=warp)
+@pytest.mark.parametrize("n", [90, 2500], ids=["one chunk", "three chunks"])
+def test_the_loss_is_the_sum_over_rows_and_the_force_is_its_gradient(n):
+    chains = chains_for(n, Model(calibrated=False), terms=2)
     posterior, at = chains.fit.posterior, 1.1 * chains.fit.gaussians[0].mean
     with jax.enable_x64(True):
         setup = jax.device_put(chains.setup)
         value, gradient = jax.device_get([jax.jit(f)(setup, at) for f in (total_loss, jax.jacfwd(total_loss, 1))])
-        descent = jax.jit(loss_descent)(setup, at, np.float64(0), (24,))
+        descent = jax.jit(loss_descent)(setup, at, np.float64(0), 24)
     fitted, gradients = posterior.linearise(at)
     np.testing.assert_allclose(value, posterior.loss.weight @ posterior.loss.value(fitted), rtol=1e-12)
     np.testing.assert_allclose(gradients @ (posterior.loss.weight * posterior.loss.score(fitted, 0)), -gradient, 1e-8)
@@ -54,10 +50,10 @@ def test_estrins_scheme_gives_the_sums_of_the_chebyshev_basis(size):
 
 
 def test_skipping_the_unseen_terms_still_whitens_the_gaussian():
-    chains = chains_for(200, Model(), terms=2)
+    chains = chains_for(200, Model(calibrated=False), terms=2)
     with jax.enable_x64(True):
         found = jax.jit(whitening.whiten)(chains.setup, chains.states[0])
-    (to_latent, factor, centre, _), (seen,) = jax.device_get(found)
+    (to_latent, factor, centre, _), seen = jax.device_get(found)
     axes, prior = factor @ to_latent.T, to_latent[:, 3:] @ to_latent[:, 3:].T
     whitened = axes.T @ chains.setup.components.precision[0] @ axes + prior
     assert 4 < seen < 20

@@ -7,7 +7,7 @@ import pytest
 
 from bqsim_jax.fitting.run import sample
 from bqsim_jax.model.constants import KERNEL_TOLERANCE
-from bqsim_jax.model.spec import Model, resolve
+from bqsim_jax.model.spec import resolve
 from bqsim_jax.runtime.run import run_jobs
 from bqsim_jax.samplers import diagnostics
 from bqsim_jax.samplers.convergence import Verdict
@@ -15,9 +15,9 @@ from bqsim_jax.samplers.settings import Settings
 from bqsim_jax.samplers.split_hmc import driver, setup
 from bqsim_jax.samplers.split_hmc.chains import Chains
 from bqsim_jax.samplers.split_hmc.driver import warm_up
-from tests.tasks import codes, simulated, standardise, task_of, unit_index
+from tests.tasks import approximated, codes, simulated, standardise, task_of, unit_index
 
-PAPER, DEFAULT = Settings(resolve("paper")), Settings(Model())
+PAPER = Settings(resolve("paper"))
 
 
 @pytest.fixture(autouse=True)
@@ -59,7 +59,7 @@ def test_trajectories_diverge_and_say_so_when_the_gaussian_is_far_too_wide(monke
         parts = {name: getattr(tuned.components, name) / 1e4 for name in ("precision", "potential")}
         return tuned._replace(components=tuned.components._replace(**parts))
 
-    settings = replace(DEFAULT, warmup=0, draws=100, largest_basis=24)
+    settings = replace(PAPER, warmup=0, draws=100, largest_basis=24)
     (good,) = sample([simulated()], settings)
     monkeypatch.setattr(setup, "tune", widened)
     (bad,) = sample([simulated()], settings)
@@ -80,23 +80,14 @@ def test_a_wiggly_link_gets_a_larger_basis_or_the_user_is_told():
 
 def test_warm_up_grows_a_basis_that_was_chosen_too_small():
     task = simulated("oscillating", 120)
-    found = task.approximated(replace(PAPER, largest_basis=24))[0]
+    found = approximated(task, replace(PAPER, largest_basis=24))
     chains = Chains(found, PAPER, [np.random.default_rng(0)])
     run_jobs([warm_up(chains, 200)])
     assert found.posterior.index.basis.size == 24 < chains.fit.posterior.index.basis.size
 
 
-def test_pure_noise_has_no_direction_and_a_signal_has_one():
-    rngs = [np.random.default_rng(seed) for seed in range(6)]
-    tasks = [task_of(rng.normal(size=(100, 3)), rng.normal(size=100)) for rng in rngs]
-    *noise, signal = sample([*tasks, simulated()], replace(DEFAULT, draws=250))
-    assert sum("no_direction" in codes(draws) for draws in noise) >= 5  # the rule errs once in 20 or so
-    assert signal.info["identified"]
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["paper", "calibrated"])
-def test_two_directions_that_fit_equally_well_get_half_the_draws_each(model):
+def test_two_directions_that_fit_equally_well_get_half_the_draws_each():
     """Each row comes twice, with its predictors swapped, so the posterior is symmetric in the two.
 
     The paper's link takes 128 terms here, so an open-ended run spends its budget before the modes are sure to mix.
@@ -104,7 +95,7 @@ def test_two_directions_that_fit_equally_well_get_half_the_draws_each(model):
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (80, 2))
     y = np.tile(np.sum(np.cos(6 * x), axis=1) + 0.1 * rng.normal(size=80), 2)
-    (draws,) = sample([task_of(np.r_[x, x[:, ::-1]], y)], Settings(resolve(model), draws=2000))
+    (draws,) = sample([task_of(np.r_[x, x[:, ::-1]], y)], replace(PAPER, draws=2000))
     assert "modes" in codes(draws) and draws.info["modes_mixed"]
     directions = np.abs([mode["direction"] for mode in draws.info["modes"]])
     assert np.all(directions.max(axis=0) > 0.95)  # a mode along each predictor
@@ -113,22 +104,21 @@ def test_two_directions_that_fit_equally_well_get_half_the_draws_each(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("settings", "notes"), [(DEFAULT, set()), (PAPER, {"far_rows"})], ids=["default", "paper"])
-def test_heavy_tailed_predictors_do_not_blow_up_the_basis(settings, notes):
+def test_heavy_tailed_predictors_do_not_blow_up_the_basis():
     rng = np.random.default_rng(0)
     x = rng.standard_t(2, (4000, 3))
     y = np.tanh(x @ [0.6, 0.8, 0]) + 0.2 * rng.normal(size=4000)
-    (draws,) = sample([task_of(x, y)], settings)
+    (draws,) = sample([task_of(x, y)], PAPER)
     assert draws.posterior.index.basis.size <= 48 and draws.info["converged"]
-    assert codes(draws) == notes
+    assert codes(draws) == {"far_rows"}
     index = draws.values["beta"].mean(axis=(0, 1)) / x.std(axis=0)
     np.testing.assert_allclose(index / np.linalg.norm(index), [0.6, 0.8, 0], atol=0.03)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "tau", "model"), [(100, 0.9, "paper"), (5000, 0.5, "calibrated")])
-def test_float32_gives_the_float64_posterior(n, tau, model):
-    task, settings = simulated(n=n, tau=tau), Settings(resolve(model), draws=1000)
+@pytest.mark.parametrize(("n", "tau"), [(100, 0.9), (5000, 0.5)])
+def test_float32_gives_the_float64_posterior(n, tau):
+    task, settings = simulated(n=n, tau=tau), replace(PAPER, draws=1000)
     watched = []
     for seed, dtype in enumerate(["float32", "float64"]):
         (draws,) = sample([replace(task, seed=(seed,))], replace(settings, dtype=dtype))

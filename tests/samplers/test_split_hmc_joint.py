@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from bqsim_jax.model import chebyshev
-from bqsim_jax.model.basis import Basis, Warp
+from bqsim_jax.model.basis import Basis
 from bqsim_jax.model.index import normalise
 from bqsim_jax.runtime.fusion import one_kernel
 from bqsim_jax.samplers.split_hmc import sweep, whitening
@@ -42,11 +42,10 @@ def make_components(gram, q, count, strata=False):
     return Component(*map(np.array, zip(*found, strict=True)))
 
 
-def make_setup(problem, components, rough=False, warp=None, strata=False):
+def make_setup(problem, components, strata=False):
     """A setup whose interval holds every row along every direction."""
     x, gram = problem.data.x, np.cov(problem.data.x.T)
     basis = Basis(np.zeros(len(gram)), np.sqrt(np.sum(x @ np.linalg.inv(gram) * x, axis=1).max()), SIZE)
-    basis = replace(basis, rough=rough, warp=warp)  # a warp here only shortens the index
     packed = pack(problem.posterior().with_index(basis=basis, stiffness=len(gram) + 3.0), "float64")
     # Two rows of padding are enough.
     posterior = replace(packed.posterior, loss=packed.posterior.loss.map_rows(lambda rows: rows[..., :8]))
@@ -86,14 +85,11 @@ def local(setup, state, noise):
     return sweep.move_local(setup.posterior, state, noise)
 
 
-def joint_test(problem, move=whole_sweep, components=1, fused=True, rough=False, warp=None, strata=False, **options):
+def joint_test(problem, move=whole_sweep, components=1, fused=True, strata=False, **options):
     """`fused` runs the move as a CPU does, and otherwise as an accelerator does."""
     move = one_kernel(move) if fused else move
-    x, (n, p), fixed = problem.data.x, problem.data.x.shape, make_setup(problem, components, rough, warp, strata)
+    x, (n, p), fixed = problem.data.x, problem.data.x.shape, make_setup(problem, components, strata)
     mirror, slots, index = fixed.posterior.mirror("latent"), len(fixed.components.active), fixed.posterior.index
-
-    def warped(t, xp=np):
-        return t if warp is None else warp.gain * xp.arcsinh(t / warp.scale)
 
     def with_response(y):
         setup = jax.tree.map(jnp.asarray, fixed)
@@ -121,14 +117,14 @@ def joint_test(problem, move=whole_sweep, components=1, fused=True, rough=False,
     def view(state):
         v, link, theta = jnp.split(whitening.start(with_response(0.0), state).coefficients, [p, p + SIZE])
         direction, (norm, gamma) = v / jnp.std(x @ v, ddof=1), jnp.exp(state.hyper)
-        angles = jnp.arccos(jnp.clip(warped(x @ direction, jnp) / index.basis.half_width, -1, 1))
+        angles = jnp.arccos(jnp.clip(x @ direction / index.basis.half_width, -1, 1))
         found = {"beta": norm * direction, "eta": jnp.cos(jnp.outer(angles, np.arange(SIZE))) @ link, "theta": theta}
         found |= {"gamma": gamma, "sigma": state.sigma, "lam": state.scales[0] * state.sigma / norm}
         return found | {"local": state.scales[1:] if index.prior.has_local else jnp.ones(p), "jumps": state.log_step}
 
     # The sampler refuses a link too rough for its table, so the prior is cut off there too.
     widest = np.exp(chebyshev.log_widths(SIZE)[-3]) / index.basis.half_width
-    return geweke.run(problem, start, step, view, largest_spread=widest, rough=rough, warp=warped, **options)
+    return geweke.run(problem, start, step, view, largest_spread=widest, **options)
 
 
 def test_the_papers_model():
@@ -208,22 +204,16 @@ def test_a_whitening_that_is_kept_between_sweeps_is_the_one_that_would_be_made_a
 
 
 @slow
-def test_the_calibrated_model_with_several_components():
-    problem = geweke.problem("horseshoe", p=3, calibrated=True, **geweke.EVERYTHING)
-    joint_test(problem, components=3).check("beta", "gamma", "eta", "theta", "lam", "local")
-
-
-@slow
-def test_a_rough_link_of_a_warped_index():
-    problem = geweke.problem(p=3, q=1, calibrated=True)
-    joint_test(problem, components=3, rough=True, warp=Warp(0.3, 0.3)).check("beta", "gamma", "eta", "theta", "lam")
+def test_a_sparse_prior_with_several_components():
+    problem = geweke.problem("horseshoe", p=3, **geweke.EVERYTHING)
+    joint_test(problem, components=3).check(*ALL, "theta", "local")
 
 
 @slow
 def test_the_misprinted_lambda_conditional_is_caught(monkeypatch):
     def as_printed(posterior, state, noise):
         norm, key = jnp.exp(state.hyper[0]), jax.random.wrap_key_data(noise["key"])
-        beta = norm * posterior.direction(state.latent, "latent")
+        beta = norm * posterior.direction(state.latent)
         lam = geweke.misprinted_lam(key, beta, state.sigma, geweke.problem().model)
         return state._replace(scales=(lam * norm / state.sigma)[None])
 

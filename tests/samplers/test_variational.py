@@ -31,8 +31,12 @@ class Linked(bq.priors.Horseshoe):
         return -(local.sum() ** 2)
 
 
+def paper(prior="lasso", **options):
+    return bq.Model(prior, calibrated=False, **options)
+
+
 def variational(task, model=None):
-    return sample([task], Settings(model or bq.Model(), "variational"))[0]
+    return sample([task], Settings(model or paper(), "variational"))[0]
 
 
 def assert_close(ours, theirs):
@@ -41,23 +45,27 @@ def assert_close(ours, theirs):
     assert np.all(np.abs(np.log(ours.std(axis=0) / theirs.std(axis=0))) < np.log(1.35))
 
 
-def test_it_gives_nearly_the_samplers_tables(trial, trial_fit):
-    fit = quiet_fit("score ~ dose + rate + log(noise)", trial, trial_fit.taus, linear="site", sampler="variational")
-    assert set(fit.posterior) == set(trial_fit.posterior)
+def test_it_gives_nearly_the_samplers_tables(trial):
+    fit, sampled = (
+        quiet_fit(
+            "score ~ dose + rate + log(noise)", trial, [0.9, 0.1, 0.5], linear="site", model="paper", sampler=name
+        )
+        for name in ("variational", "auto")
+    )
+    assert set(fit.posterior) == set(sampled.posterior)
     for table in (bq.Fit.index_interval, bq.Fit.predict_interval, bq.Fit.effects):
-        ours, theirs = table(fit), table(trial_fit)
+        ours, theirs = table(fit), table(sampled)
         widths = [each["upper"] - each["lower"] for each in (ours, theirs)]
         assert np.max(np.abs(ours["estimate"] - theirs["estimate"]) / widths[1]) < 0.15
         assert (widths[0] / widths[1]).between(0.7, 1.3).all()
 
 
-MODELS = [bq.Model(name) for name in NAMED]
-MODELS += [bq.Model(Student()), bq.Model(linear_mean=True), bq.Model(calibrated=False)]
+MODELS = [*map(paper, NAMED), paper(Student()), paper(linear_mean=True)]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", MODELS, ids=[*NAMED, "own", "linear_mean", "paper"])
-def test_every_model_and_prior_is_close_to_the_sampler(model):
+@pytest.mark.parametrize("model", MODELS, ids=[*NAMED, "own", "linear_mean"])
+def test_every_prior_is_close_to_the_sampler(model):
     task = simulated("example1", 250, 0.6)
     runs = variational(task, model), sample([task], Settings(model))[0]
     assert_close(*(np.concatenate(unit_index(draws)) for draws in runs))
@@ -69,20 +77,20 @@ def test_a_sparse_prior_shrinks_the_idle_predictors():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(120, 15))
     task = task_of(x, np.tanh(x[:, 0] + x[:, 1]) + 0.2 * rng.normal(size=120))
-    idle = [np.mean(unit_index(variational(task, bq.Model(name)))[..., 2:] ** 2) for name in ("horseshoe", "ridge")]
+    idle = [np.mean(unit_index(variational(task, paper(name)))[..., 2:] ** 2) for name in ("horseshoe", "ridge")]
     assert idle[0] < 0.6 * idle[1]
 
 
 def test_a_prior_that_it_cannot_integrate_is_refused():
     with pytest.raises(bq.InputError, match=r'Linked does not\. Use sampler="auto"'):
-        variational(simulated(), bq.Model(Linked()))
+        variational(simulated(), paper(Linked()))
 
 
 def test_two_equal_modes_share_the_draws():
     rng = np.random.default_rng(0)
     x, noise = rng.uniform(-1, 1, (200, 2)), 0.1 * rng.normal(size=200)
     x = np.r_[x, x[:, ::-1]]  # the posterior is symmetric in the two predictors
-    draws = variational(task_of(x, np.tile(np.cos(4 * x[:200, 0]) + noise, 2)), bq.Model(calibrated=False))
+    draws = variational(task_of(x, np.tile(np.cos(4 * x[:200, 0]) + noise, 2)))
     assert "modes" in codes(draws)
     np.testing.assert_allclose([mode["weight"] for mode in draws.info["modes"]], 0.5, atol=0.1)
 
@@ -90,7 +98,9 @@ def test_two_equal_modes_share_the_draws():
 def test_it_warns_where_no_gaussian_will_do():
     rng = np.random.default_rng(0)
     with pytest.warns(bq.FitWarning) as caught:
-        fit = bq.fit(rng.normal(size=(60, 8)), rng.normal(size=60), sampler="variational", progress=False)
+        fit = bq.fit(
+            rng.normal(size=(60, 8)), rng.normal(size=60), model="paper", sampler="variational", progress=False
+        )
     assert not fit.converged
     assert any('Use sampler="auto"' in str(each.message) for each in caught)
 
@@ -143,7 +153,7 @@ def test_the_seed_moves_the_draws_alone():
 
 
 def test_it_shows_no_rhat_and_everything_else_works(trial, tmp_path):
-    fit = quiet_fit("score ~ dose", trial, linear="site", groups=np.arange(150) // 3, sampler="variational")
+    fit = quiet_fit("score ~ dose", trial, linear="site", model="paper", sampler="variational")
     fit.report(tmp_path / "report.html")
     assert fit.summary()[["rhat", "ess", "ess_tail"]].isna().all(axis=None)
     for text in (repr(fit), (tmp_path / "report.html").read_text(encoding="utf-8")):
@@ -158,14 +168,15 @@ def test_it_shows_no_rhat_and_everything_else_works(trial, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::bqsim_jax.FitWarning")
 def test_every_front_takes_it(trial, tmp_path):
-    x, y, options = trial[["dose", "rate"]], trial["score"], {"sampler": "variational"}
+    x, y, options = trial[["dose", "rate"]], trial["score"], {"model": "paper", "sampler": "variational"}
     expected = quiet_fit(x, y, **options).index_interval()["estimate"]
     np.testing.assert_allclose(bq.SingleIndexQuantileRegressor(**options).fit(x, y).coef_, expected, atol=2e-3)
     many = bq.fit_many([x, x], [y, y], progress=False, **options)
     np.testing.assert_allclose(many["estimate"], np.tile(expected, 2), atol=2e-3)
 
     trial.to_csv(tmp_path / "trial.csv")
-    cli.main(["fit", f"{tmp_path}/trial.csv", "score ~ dose + rate", "--sampler=variational", f"--out={tmp_path}/out"])
+    flags = ["--model=paper", "--sampler=variational", f"--out={tmp_path}/out"]
+    cli.main(["fit", f"{tmp_path}/trial.csv", "score ~ dose + rate", *flags])
     pd.testing.assert_series_equal(bq.load(tmp_path / "out" / "fit.nc").index_interval()["estimate"], expected)
 
     study = bq.study("example1", 100, 0.5, 4, out=tmp_path / "study", progress=False, **options)
@@ -178,7 +189,7 @@ def test_a_fit_on_the_host_never_imports_jax():
     script = """
 import sys, numpy as np, bqsim_jax as bq
 x = np.random.default_rng(0).normal(size=(100, 3))
-fit = bq.fit(x[:, :2], x.sum(axis=1), [0.2, 0.5], model=bq.Model("horseshoe"), sampler="variational")
+fit = bq.fit(x[:, :2], x.sum(axis=1), [0.2, 0.5], model=bq.Model("horseshoe", calibrated=False), sampler="variational")
 repr(fit), fit.summary(), fit.predict_interval(), fit.effects()
 sys.exit("jax" in sys.modules)
 """

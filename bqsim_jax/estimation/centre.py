@@ -23,9 +23,9 @@ from bqsim_jax.numerics.control import branch, repeat, select, when
 
 ROUNDS = 8  # in each stage
 # The share of the errors that the window holds: in the first rounds, when they are mostly misfit, and after.
-FIRST_SHARE, SHARE, FIRST_ROUNDS = 0.9, 0.7, 2
+FIRST_SHARE, SHARE, FIRST_ROUNDS = 0.9, 0.6, 2
 # One more index must raise the left-out log likelihood by this much, and by this much for each predictor.
-INDEX_GAIN, INDEX_GAIN_EACH = 4.0, 2.0
+INDEX_GAIN, INDEX_GAIN_EACH = 4.0, 2.5
 
 
 class Centre(NamedTuple):

@@ -17,7 +17,7 @@ Rungs = tuple[int, ...]  # the number of spacings between the first row and the 
 LINES = 2  # functions before the bumps: the variable and its asinh
 FEWEST_INNER = 5  # a rung with fewer spacings has one more bump beyond each end
 EVEN_UP_TO = 8  # rungs with more spacings crowd where the rows are, and where the curve bends
-CROWDING, TOWARDS_BENDS = 0.4, 0.75  # how far they do, and how much of that is towards the bends
+CROWDING, TOWARDS_BENDS = 0.5, 0.6  # how far they do, and how much of that is towards the bends
 OVERLAP = 1.3  # a bump's width over its spacing
 NARROWEST = 0.2  # a crowded spacing over an even one
 # The asinh is nearly a line over so many bulks, where a bulk is the distance between the 0.2 and 0.8 quantiles: this

@@ -11,7 +11,7 @@ from bqsim_jax.estimation.terms import Additive, spread_block
 from bqsim_jax.numerics.arrays import Features, Matrix, Rows, Scalar, Table, Vector, namespace
 from bqsim_jax.numerics.control import select
 
-SIZE_TAU, SIZE_SHARE = 0.72, 0.6  # the quantile of the sizes that is fitted, and the share of them in its window
+SIZE_TAU, SIZE_SHARE = 0.72, 0.75  # the quantile of the sizes that is fitted, and the share of them in its window
 COLUMN_REACH = 2.0  # the table's columns are squashed to within this many sds
 COLUMN_VARIANCE = 0.03  # the first of their trends
 LARGEST_LOG_SPREAD = 20.0

@@ -16,7 +16,7 @@ from bqsim_jax.runtime.pytrees import Node, static
 DIFFERENCE = 1e-4  # the step of a central difference, on a standardised scale
 LEVEL_VARIANCE = 100.0
 # Degrees of freedom that a block keeps, so that its variance stays above 0: in the centre, at a tau and in the spread.
-KEPT, KEPT_AT_TAU, KEPT_IN_SPREAD = 0.4, 0.5, 0.1
+KEPT, KEPT_AT_TAU, KEPT_IN_SPREAD = 0.4, 0.5, 0.3
 CHARGE = 0.12  # each finer rung keeps this many fewer, at a roughness of 1
 DECAY, DEPARTURE_DECAY = 8.0, 3.0  # each rung's first variance over the next one's: in the centre, and at a tau
 # In variances of the noise: the first variance of a tau's departure from the centre, and the least of a slope's.

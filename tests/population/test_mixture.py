@@ -95,7 +95,7 @@ def test_a_continued_link_is_the_gp_and_is_the_same_link_within_its_interval(nod
     t = np.linspace(-1, 1, 41) * (half_width + curves.REACH)
     paths = matrix @ chebyshev.basis(t / t[-1], matrix.shape[1])
     np.testing.assert_allclose(paths.T @ paths, np.exp(-(np.subtract.outer(t, t) ** 2)), atol=1e-3)
-    s, factor = np.linspace(-1, 1, 21), chebyshev.prior_factor(np.log(half_width), chebyshev.table(SMALL.terms, False))
+    s, factor = np.linspace(-1, 1, 21), chebyshev.prior_factor(np.log(half_width), chebyshev.table(SMALL.terms))
     within = matrix @ chebyshev.basis(s * half_width / t[-1], matrix.shape[1])
     np.testing.assert_allclose(within[: SMALL.terms], factor.T @ chebyshev.basis(s, SMALL.terms), atol=3e-4)
     np.testing.assert_allclose(within[SMALL.terms :], 0, atol=3e-4)

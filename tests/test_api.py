@@ -40,12 +40,13 @@ def test_bad_arguments_never_reach_a_sampler(trial, monkeypatch, arguments, mess
 def test_notes_are_emitted_at_the_callers_line_and_kept(trial):
     gappy = trial.assign(dose=trial["dose"].mask(trial.index == "r7"))
     with pytest.warns(bq.FitWarning) as caught:
-        fit = bq.fit(FORMULA, gappy, linear="site", missing="drop", progress=False, tau=0.02)
+        fit = bq.fit(FORMULA, gappy, linear="site", missing="drop", chains=2, draws=10, progress=False)
     caught = [warning for warning in caught if warning.category is bq.FitWarning]
     assert tuple(str(warning.message) for warning in caught) == fit.warnings
     assert {warning.filename for warning in caught} == {__file__}
     assert "r7" in fit.warnings[0]
-    assert any(message.startswith("tau 0.02") and "too thin" in message for message in fit.warnings)
+    assert fit.converged is False
+    assert any(message.startswith("tau 0.5") and "converge" in message for message in fit.warnings)
     assert fit.warnings[0][:30] in repr(fit)
     assert "r7" not in fit.predict().index
 

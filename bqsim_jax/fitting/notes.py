@@ -165,8 +165,8 @@ def few_draws(count: int) -> tuple[str, str]:
     """Of the default model's independent draws."""
     return (
         "not_converged",
-        f"The fit does not count as converged: its ESS is that of {counted(count, 'draw')}, and the ends of an interval "
-        f"need at least {SMALLEST_ESS}. Leave draws out, or ask for more.",
+        f"The fit does not count as converged: its ESS is that of {counted(count, 'draw')}, and the ends of an "
+        f"interval need at least {SMALLEST_ESS}. Leave draws out, or ask for more.",
     )
 
 

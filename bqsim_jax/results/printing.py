@@ -97,8 +97,6 @@ def _verdict(record: Record) -> list[str]:
         checked = ", and the residuals pass their checks" * any("checks" in draws.info for draws in record.draws)
         of_draws = "independent draws: " * are_independent + _measures(runs.drop(columns="unrest", errors="ignore"))
         return [f"The fit converged{checked} ({of_draws})."]
-    if are_independent:  # their R-hat and ESS say nothing of any trouble
-        runs = runs[["tau", "unrest"]]
     return [_trouble(state, alike) for state, alike in runs.groupby(pd.Series(states), sort=False)]
 
 

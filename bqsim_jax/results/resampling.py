@@ -16,6 +16,7 @@ from bqsim_jax.results.predict import uncross
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.refit import Refit, Resample, refit
 from bqsim_jax.results.rows import fitted_rows
+from bqsim_jax.samplers.convergence import SMALLEST_ESS
 from bqsim_jax.samplers.settings import Settings
 
 # Second words of the seeds, which keep these random streams apart from the fit's own.
@@ -135,7 +136,8 @@ def bootstrap(record: Record, replicates: int, seed: int, progress: bool) -> pd.
 
 def _cure(settings: Settings) -> str:
     if settings.model.calibrated and settings.sampler != "nuts":
-        return "a tau nearer 0.5, or fewer terms" + ", and with draws=None" * (settings.draws is not None)
+        has_few_draws = settings.draws is not None and settings.chains * settings.draws < SMALLEST_ESS
+        return "more draws, or with draws=None" if has_few_draws else "a tau nearer 0.5, or fewer terms"
     if settings.sampler == "variational":
         return 'sampler="auto"'
     return "more draws and warmup" if settings.draws is None else "more draws, or with draws=None"

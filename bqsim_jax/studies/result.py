@@ -12,6 +12,7 @@ from bqsim_jax.data.checks import listing
 from bqsim_jax.data.output import write_csv
 from bqsim_jax.errors import InputError
 from bqsim_jax.results.notes import warn
+from bqsim_jax.samplers.convergence import SMALLEST_ESS
 from bqsim_jax.studies.store import Store
 from bqsim_jax.studies.tables import CELL, PRINTED, cell_table, latex, markdown, replicate_table
 
@@ -65,6 +66,8 @@ class Study:
 def _cure(settings: dict[str, Any]) -> str:
     """For fits that did not converge."""
     if settings["model"]["calibrated"] and settings["sampler"] != "nuts":
+        if settings["draws"] is not None and settings["chains"] * settings["draws"] < SMALLEST_ESS:
+            return "Leave `draws` out, or ask for more."
         return "The column `notes` of the replicates says why. Use more rows, or a tau nearer 0.5."
     return 'Use sampler="auto".' if settings["sampler"] == "variational" else "For longer runs set `draws`."
 

@@ -22,7 +22,6 @@ def fitted(model):
     frame = pd.DataFrame(rng.normal(size=(n, 4)) * [1, 30, 0.1, 2], columns=["a", "b", "c", "z"])
     frame["y"] = 2 * np.tanh(frame["a"] + frame["b"] / 50) + 0.3 * frame["z"] + 0.4 * rng.normal(size=n)
     options = {"linear": "z", "weights": rng.uniform(0.5, 2, n), "model": model, "draws": 4000}
-    options["sampler"] = "auto" if model == "paper" else "nuts"
     return quiet_fit("y ~ a + b + c", frame, 0.7, **options)
 
 

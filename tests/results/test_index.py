@@ -112,4 +112,4 @@ def test_repr_tells_independent_draws_from_chains(trial_fit, altered):
     assert "2,000 independent draws from its Gaussian" in repr(trial_fit)
     assert "chain" not in repr(trial_fit)
     unsettled = altered(trial_fit, info={"converged": False, "unrest": 0.8})
-    assert "not converged (at worst last step 0.80 sds)" in repr(unsettled)
+    assert "not converged (at worst last step 0.80 sds, " in repr(unsettled)

@@ -120,8 +120,11 @@ def _distinct(starts: Starts, gram: Matrix, count: int) -> Array:
 
 
 @traced_once
-def search(sample: Sample, *, count: int, tries: int = TRIES, sparse: bool = False) -> Starts:
-    """The `count` best distinct ends of this many searches, best first. `sparse` prefers few predictors."""
+def search(sample: Sample, *, count: int, tries: int = TRIES, sparse: bool = False, head_start: float = 0) -> Starts:
+    """The `count` best distinct ends of this many searches, best first. `sparse` prefers few predictors.
+
+    With a `head_start` in log likelihood, the linear trend keeps its short polynomial, and the others must beat it by that.
+    """
     xp, (n, p) = namespace(sample.table), sample.table.shape
     if p == 1:
         return Starts(xp.broadcast_to(sample.gram**-0.5, (count, 1)), xp.zeros(count))
@@ -131,6 +134,7 @@ def search(sample: Sample, *, count: int, tries: int = TRIES, sparse: bool = Fal
 
     is_wide = p * ROWS_A_PREDICTOR > n
     guesses, short_steps = _guesses(sample, tries), SHORT_STEPS * (np.arange(tries) < BROAD_STARTS)
+    short_steps[0] += (SQUARED_STEPS + QUANTILE_STEPS) * bool(head_start)
     if is_wide and sparse:  # steps would fill in the zeros, and overfit
         guesses, short_steps = forward_selection(sample), np.full(BEAM, SQUARED_STEPS + QUANTILE_STEPS)
     elif is_wide:
@@ -138,6 +142,7 @@ def search(sample: Sample, *, count: int, tries: int = TRIES, sparse: bool = Fal
         short_steps = np.r_[short_steps, np.full(BEAM, SHORT_STEPS)]
     pursue = partial(_pursue, sample, turns=not (is_wide and sparse))
     starts = over(pursue, guesses, short_steps, cells=len(sample.table) * (p + MANY_TERMS))
+    starts = starts._replace(log_likelihoods=starts.log_likelihoods + head_start * (np.arange(len(guesses)) == 0))
     places = _distinct(starts, sample.gram, count)
     return Starts(starts.directions[places], starts.log_likelihoods[places])
 

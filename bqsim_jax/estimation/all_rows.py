@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bqsim_jax.estimation.censoring import completed
-from bqsim_jax.estimation.gaussian import Gaussian, level_error, of_level
+from bqsim_jax.estimation.gaussian import Gaussian, level_error, of_start
 from bqsim_jax.estimation.location import Location
 from bqsim_jax.estimation.loss import Loss
 from bqsim_jax.estimation.observed import Observed
@@ -18,7 +18,7 @@ from bqsim_jax.estimation.step import covariance_root, information
 from bqsim_jax.estimation.tail import Calibration, Start, Tail
 from bqsim_jax.numerics.arrays import Array, Matrix, Rows, Scalar, Vector, namespace
 from bqsim_jax.numerics.control import repeat, when
-from bqsim_jax.numerics.linalg import inverse_lower, square_root
+from bqsim_jax.numerics.linalg import square_root
 from bqsim_jax.runtime.pools import on_threads
 
 CHUNK = 2048  # rows, whose columns then stay in the processor's cache
@@ -103,7 +103,8 @@ def on_all_rows(
         return covariance + excess(xp.concatenate(whitened, axis=1), y - fitted, loss, data)
 
     covariance = xp.eye(len(mode)) + location.departure_prior.uncertainty(variances, mode - start.coefficients, root)
-    covariance += of_level(start, calibration.level_variance, inverse_lower(root))
+    overlap = xp.minimum(len(near.y) / data.counted.sum(), 1)
+    covariance += of_start(start, calibration.level_variance, variances, root, overlap)
     deviations = square_root(when(needs_sandwich(data), with_sandwich, covariance)) @ root
     return near._replace(
         model=location.model.bounded(mode, deviations, data.table, data.counted, location.growth),

@@ -9,6 +9,9 @@ from bqsim_jax.numerics.control import traced_once
 from bqsim_jax.numerics.robust import median_regression, mid_ranks, moments, quantile
 
 FEATURE_REACH = 5.0  # the search holds columns within this many sds
+# A long polynomial can gain a little from any direction that splits the rows into clumps, and lose much on new rows. So
+# the linear trend has this head start in log likelihood, and as much again at one for each predictor.
+HEAD_START = 10
 
 
 def without(beside: Table, x: Table, y: Rows, weights: Rows) -> Rows:
@@ -35,4 +38,6 @@ def find_direction(x: Table, y: Rows, weights: Rows, gram: Matrix, roughness: Sc
     signs = xp.where(trends[order] < 0, -1, 1)
     gram = gram[order][:, order] * signs * signs[:, None]
     sample = Sample(x[:, order] * signs, x[:, :0], CheckLoss(scores, weights, 0.5), gram, roughness)
-    return (search(sample, count=1).directions[0] * signs)[xp.argsort(order)]
+    return (search(sample, count=1, head_start=HEAD_START + min(x.shape[1], HEAD_START)).directions[0] * signs)[
+        xp.argsort(order)
+    ]

@@ -6,6 +6,7 @@ from bqsim_jax.estimation.location import Location, signal_of
 from bqsim_jax.estimation.loss import Loss, quantile_and_slope
 from bqsim_jax.estimation.observed import Observed
 from bqsim_jax.estimation.sandwich import widened_covariance
+from bqsim_jax.estimation.shrinkage import Variances
 from bqsim_jax.estimation.step import STIFFNESS
 from bqsim_jax.estimation.tail import Calibration, Start, Tail
 from bqsim_jax.estimation.terms import Additive
@@ -53,10 +54,17 @@ def level_error(residual: Rows, loss: Loss, calibration: Calibration, data: Obse
     return namespace(residual).clip(error, -bandwidth, bandwidth)
 
 
-def of_level(start: Start, level_variance: Scalar, unwhiten: Matrix) -> Matrix:
-    """The covariance that smoothing took from the level, given the inverse of the posterior's root."""
-    raised = start.raising @ unwhiten
-    return level_variance * raised * raised[:, None]
+def of_start(start: Start, level_variance: Scalar, variances: Variances, root: Matrix, overlap: Scalar = 1.0) -> Matrix:
+    """The covariance that the posterior leaves out, in the coordinates of z.
+
+    Smoothing took some from the level. And the start's error stays in the fit as far as the tail's own rows do not
+    overrule it. It goes with their errors as far as the start was fitted to the same rows, which is the `overlap`.
+    """
+    unwhiten = inverse_lower(root)
+    raised, errors = start.raising @ unwhiten, start.deviations @ unwhiten
+    kept = start.deviations / variances.total @ root.T
+    with_own = overlap * (errors - kept).T @ kept
+    return level_variance * raised * raised[:, None] + kept.T @ kept + with_own + with_own.T
 
 
 def answer(tail: Tail, start: Start, location: Location, data: Observed) -> Gaussian:
@@ -65,15 +73,9 @@ def answer(tail: Tail, start: Start, location: Location, data: Observed) -> Gaus
     fitted, columns = model.linearise(mode, location.features)
     shift = level_error(step.studentised, loss, start.calibration, data) * start.raising
 
-    unwhiten = inverse_lower(step.root)
     covariance = widened_covariance(step.root @ columns, step.residual, loss, data)
     covariance += location.departure_prior.uncertainty(variances, mode - start.coefficients, step.root)
-    covariance += of_level(start, start.calibration.level_variance, unwhiten)
-    # The start's error stays in the fit as far as the tail's own rows do not overrule it.
-    errors = start.deviations @ unwhiten
-    kept = start.deviations / variances.total @ step.root.T
-    covariance += errors.T @ kept + kept.T @ errors - kept.T @ kept
-
+    covariance += of_start(start, start.calibration.level_variance, variances, step.root)
     deviations = square_root(covariance) @ step.root
 
     signal = signal_of(

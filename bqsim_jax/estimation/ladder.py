@@ -16,7 +16,7 @@ Rungs = tuple[int, ...]  # the number of spacings between the first row and the 
 
 LINES = 2  # functions before the bumps: the variable and its asinh
 FEWEST_INNER = 5  # a rung with fewer spacings has one more bump beyond each end
-EVEN_UP_TO = 8  # rungs with more spacings crowd where the rows are, and where the curve bends
+EVEN_UP_TO = 8  # rungs with more spacings, and the finest, crowd where the rows are, and where the curve bends
 CROWDING, TOWARDS_BENDS = 0.5, 0.6  # how far they do, and how much of that is towards the bends
 OVERLAP = 1.3  # a bump's width over its spacing
 NARROWEST = 0.2  # a crowded spacing over an even one
@@ -107,16 +107,14 @@ def lay(t: Rows, counted: Rows, rungs: Rungs, slope: Rows | None = None) -> Ladd
     span = xp.maximum(warped[-1] - first, 1e-6)
 
     even, spacings = map(fresh, _even_places(rungs))
-    edges = first + span * even
-    if max(rungs) > EVEN_UP_TO:
-        crowding = ranks
-        if slope is not None:
-            turns = abs(xp.diff(slope[order], prepend=slope[order[:1]])) + 1e-9 / len(t)
-            turned = xp.cumsum(turns * counted[order])
-            crowding = (1 - TOWARDS_BENDS) * ranks + TOWARDS_BENDS * turned / (turned[-1] + TINY)
-        shares = CROWDING * crowding + (1 - CROWDING) * (warped - first) / span
-        crowded = interpolate(even, shares, warped) + span * (even - even.clip(0, 1))
-        edges = xp.where(spacings > EVEN_UP_TO, crowded, edges)
+    crowding = ranks
+    if slope is not None:
+        turns = abs(xp.diff(slope[order], prepend=slope[order[:1]])) + 1e-9 / len(t)
+        turned = xp.cumsum(turns * counted[order])
+        crowding = (1 - TOWARDS_BENDS) * ranks + TOWARDS_BENDS * turned / (turned[-1] + TINY)
+    shares = CROWDING * crowding + (1 - CROWDING) * (warped - first) / span
+    crowded = interpolate(even, shares, warped) + span * (even - even.clip(0, 1))
+    edges = xp.where(spacings > min(EVEN_UP_TO, max(rungs) / 2), crowded, first + span * even)
     left, centres, right = edges
     return Ladder(middle, scale, centres, OVERLAP * xp.maximum(right - left, NARROWEST * span / spacings))
 

@@ -29,7 +29,7 @@ class Block(NamedTuple):
     size: int
     first: Scalar  # the variance to start from
     kept: Scalar | None = None  # degrees of freedom that it keeps whatever the data say, or if negative must earn
-    least: Scalar = LEAST_VARIANCE
+    least: Scalar = LEAST_VARIANCE  # of any of its coefficients
     most: Scalar = LARGEST_VARIANCE
     copies: int = 1  # so many blocks of this kind, whose coefficients alternate
     is_index: bool = False  # whether it is a direction, whose factors follow the model's prior on the index
@@ -103,6 +103,7 @@ class Shrinkage:
             factor = xp.where(
                 self.is_index, xp.exp(interpolate(log_sizes, fresh(LOG_XIS), fresh(self.log_index_factors))), factor
             )
+        factor = xp.maximum(factor, self.least / of_block)
         return Variances(
             xp.where(self.is_learnt, of_block, last.of_block), xp.where(self.is_learnt, factor, 1), last.unit
         )

@@ -7,7 +7,7 @@ from bqsim_jax.data.scaling import ANY_SCALE, TRANSFORMS, ResponseScale, Units
 from bqsim_jax.data.ties import NO_LIMITS, Limits, at_limits, point_masses
 from bqsim_jax.estimation.extension import Growth
 from bqsim_jax.estimation.strays import believed_limits, without_false_rows
-from bqsim_jax.estimation.structure import Structure
+from bqsim_jax.estimation.structure import MOST_CURVES, Structure
 from bqsim_jax.estimation.transform import choose_transform
 from bqsim_jax.numerics.arrays import TINY, Array, Rows, Scalar, Table, namespace
 from bqsim_jax.numerics.control import over
@@ -57,7 +57,8 @@ def robust_units(table: Table, y: Rows, weights: Rows, structure: Structure) -> 
     if transform == "auto" and not has_linear_terms:
         standardised = (tamed - mean) / sd * counted[:, None]
         is_stuck = (is_censored | at_limits(y, masses)).any(axis=0)
-        curved = sorted({curve.column for curve in extras.curves})
+        are_sought = structure.model.find_smooths and 1 < structure.predictors <= MOST_CURVES
+        curved = sorted({*(curve.column for curve in extras.curves), *range(structure.predictors * are_sought)})
         best = choose_transform(standardised, y, trusted_weights, is_stuck, structure.predictors, curved)
         number = xp.where((is_censored[0] & (y <= 0)).any(), AS_GIVEN, best)[()]
     keeps_sign = ~is_censored[0].any() & (transform is not None)

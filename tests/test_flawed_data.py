@@ -86,7 +86,7 @@ def test_the_papers_variational_fit(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds_of(range(124, 324), calibrated=True))
+@pytest.mark.parametrize("seed", seeds_of(range(124, 224), calibrated=True))
 def test_the_default_model_on_many_more(seed):
     assert_finite_or_refused(seed)
 

@@ -127,7 +127,7 @@ def test_a_batch_agrees_with_fit(program, name):
     if "linear" in arguments:
         assert_alike(ours.linear, posterior["linear"], precision)
     assert name != "floor" or quantiles.min() == 0
-    assert ours.sigma.mean() == pytest.approx(float(posterior["sigma"].mean()), abs=0.35 * ours.sigma.std())
+    assert abs(ours.sigma.mean() - float(posterior["sigma"].mean())) < 0.35 * ours.sigma.std()
 
 
 @each_program

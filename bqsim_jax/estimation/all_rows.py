@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from bqsim_jax.estimation.censoring import completed
-from bqsim_jax.estimation.gaussian import Gaussian, level_error, of_start
+from bqsim_jax.estimation.gaussian import Gaussian, level_error, with_start
 from bqsim_jax.estimation.location import Location
 from bqsim_jax.estimation.loss import Loss
 from bqsim_jax.estimation.observed import Observed
@@ -18,7 +18,6 @@ from bqsim_jax.estimation.step import covariance_root, information
 from bqsim_jax.estimation.tail import Calibration, Start, Tail
 from bqsim_jax.numerics.arrays import Array, Matrix, Rows, Scalar, Vector, namespace
 from bqsim_jax.numerics.control import repeat, when
-from bqsim_jax.numerics.linalg import square_root
 from bqsim_jax.runtime.pools import on_threads
 
 CHUNK = 2048  # rows, whose columns then stay in the processor's cache
@@ -55,9 +54,19 @@ def _fitted(location: Location, coefficients: Vector, data: Observed) -> Rows:
     return namespace(data.y).concatenate(parts)
 
 
-def _one_pass(start: Start, location: Location, data: Observed, y: Rows, loss: Loss, _: Scalar, last: Any) -> Any:
+class Pass(NamedTuple):
+    """The fit after some passes."""
+
+    coefficients: Vector
+    variances: Variances  # of the last step's prior
+    curvature: Matrix  # of the rows
+    root: Matrix
+    unrest: Scalar
+
+
+def _one_pass(start: Start, location: Location, data: Observed, y: Rows, loss: Loss, _: Scalar, last: Pass) -> Pass:
     """One step, under the variances that suit the quadratic which the rows give."""
-    (coefficients, variances, _, _), model = last, location.model
+    coefficients, model = last.coefficients, location.model
     offsets, normals = coefficients - start.coefficients, model.normals(coefficients)
 
     def of_chunk(rows: slice) -> tuple[Matrix, Vector]:
@@ -75,10 +84,10 @@ def _one_pass(start: Start, location: Location, data: Observed, y: Rows, loss: L
         root, move = solved(variances)
         return location.departure_prior.updated(variances, offsets + move, (root**2).sum(axis=0))
 
-    variances = repeat(namespace(y), updated, variances, UPDATES)
+    variances = repeat(namespace(y), updated, last.variances, UPDATES)
     root, move = solved(variances)
     unrest = (move @ curvature @ move / variances.degrees((root**2).sum(axis=0)).sum()) ** 0.5
-    return model.moved(coefficients, move), variances, root, unrest
+    return Pass(model.moved(coefficients, move), variances, curvature, root, unrest)
 
 
 def on_all_rows(
@@ -91,10 +100,9 @@ def on_all_rows(
     calibration = Calibration.of(start.calibration.tau, y - fitted, spread, location.degrees.sum(), data)
     loss = calibration.loss(calibration.window, fitted, y - fitted, data)
 
-    first = near.mean, tail.variances, near.root, near.unrest
-    mode, variances, root, unrest = repeat(
-        xp, partial(_one_pass, start, location, data, y, loss), first, PASSES * 2**effort
-    )
+    first = Pass(near.mean, tail.variances, xp.zeros_like(near.root), near.root, near.unrest)
+    one_pass = partial(_one_pass, start, location, data, y, loss)
+    mode, variances, curvature, root, unrest = repeat(xp, one_pass, first, PASSES * 2**effort)
     fitted = _fitted(location, mode, data)
     error = level_error(y - fitted, loss, calibration, data)
 
@@ -104,8 +112,8 @@ def on_all_rows(
 
     covariance = xp.eye(len(mode)) + location.departure_prior.uncertainty(variances, mode - start.coefficients, root)
     overlap = xp.minimum(len(near.y) / data.counted.sum(), 1)
-    covariance += of_start(start, calibration.level_variance, variances, root, overlap)
-    deviations = square_root(when(needs_sandwich(data), with_sandwich, covariance)) @ root
+    covariance = when(needs_sandwich(data), with_sandwich, covariance)
+    deviations = with_start(covariance, root, curvature, start, calibration.level_variance, overlap)
     return near._replace(
         model=location.model.bounded(mode, deviations, data.table, data.counted, location.growth),
         mean=mode + error * start.raising,

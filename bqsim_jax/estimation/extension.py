@@ -13,7 +13,7 @@ from bqsim_jax.numerics.arrays import TINY, Features, Matrix, Rows, Scalar, Vect
 
 SIDES = 2
 # In shares of the rows' range: how far beyond them the ladder goes on, and the outer part.
-MARGIN, OUTER_SHARE = 0.15, 0.25
+MARGIN, OUTER_SHARE = 0.15, 0.5
 BEYOND_SD = 0.2  # of the slope about the outer part's, in sds of the response for one of the index
 DOUBTED_SDS = 2.0  # an outer slope within this many of its sds of 0 is not followed at all
 INWARDS = (1.0, -1.0)
@@ -43,7 +43,7 @@ class Extension(NamedTuple):
     """Its vectors are for the side below and the side above."""
 
     last_rows: Vector
-    trust: Vector  # the share of the rise beyond them that the estimate takes
+    trust: Vector  # the share of the outer slope that the estimate follows
     rate: Scalar  # these two are the response's `Growth`
     power: Scalar
 
@@ -59,23 +59,23 @@ class Extension(NamedTuple):
         """Of the ladder."""
         return self.last_rows - MARGIN * np.array(INWARDS) * (self.last_rows[1] - self.last_rows[0])
 
-    def _straight(self, ladder: Ladder, coefficients: Vector, t: Rows) -> tuple[Features, Rows]:
-        """The columns and the slope of a curve that is straight on the model's scale beyond the ends."""
+    def _straight(self, ladder: Ladder, coefficients: Vector, t: Rows) -> tuple[Rows, Features, Rows]:
+        """`curve`, were it straight on the model's scale beyond the ends."""
         xp, (lowest, highest) = namespace(t, coefficients), self.ends
         basis, slope = ladder.basis_and_slope(xp.clip(t, lowest, highest), coefficients[:-SIDES])
         beyond = xp.stack([xp.minimum(t - lowest, 0), xp.maximum(t - highest, 0)])
-        outer_slopes = xp.concatenate([_secants(ladder, self.ends), np.eye(SIDES)])
-        columns = xp.concatenate([basis, 0 * beyond]) + outer_slopes @ beyond
-        return columns, xp.where(beyond.any(axis=0), coefficients @ outer_slopes @ (beyond != 0), slope)
+        to_outer_slopes = xp.concatenate([_secants(ladder, self.ends), np.eye(SIDES)])
+        outer_slopes = self.trust * (coefficients @ to_outer_slopes)
+        value = coefficients[:-SIDES] @ basis + outer_slopes @ beyond
+        columns = xp.concatenate([basis, 0 * beyond]) + to_outer_slopes @ beyond
+        return value, columns, xp.where(beyond.any(axis=0), outer_slopes @ (beyond != 0), slope)
 
     def curve(self, ladder: Ladder, coefficients: Vector, t: Rows) -> tuple[Rows, Features, Rows]:
         """At these values of the index: the link, the columns by which its draws vary, and its slope."""
-        xp = namespace(t, coefficients)
-        columns, slope = self._straight(ladder, coefficients, t)
-        is_beyond = xp.stack([t < self.last_rows[0], t > self.last_rows[1]])
-        at_last_rows = self._straight(ladder, coefficients, self.last_rows)[0]
-        of_rise = columns * is_beyond.any(axis=0) - at_last_rows @ is_beyond
-        trust, rise = 1 - (1 - self.trust) @ is_beyond, coefficients @ of_rise
-        straightened, flattening = Growth(self.rate, self.power).straightened(trust * rise)
-        value = coefficients @ columns - rise + straightened
-        return value, columns - (1 - flattening) * of_rise, slope * trust * flattening
+        value, columns, slope = self._straight(ladder, coefficients, t)
+        last_values, last_columns, _ = self._straight(ladder, coefficients, self.last_rows)
+        is_beyond = namespace(t).stack([t < self.last_rows[0], t > self.last_rows[1]])
+        rise = value * is_beyond.any(axis=0) - last_values @ is_beyond
+        straightened, flattening = Growth(self.rate, self.power).straightened(rise)
+        of_rise = columns * is_beyond.any(axis=0) - last_columns @ is_beyond
+        return value - rise + straightened, columns - (1 - flattening) * of_rise, slope * flattening

@@ -2,22 +2,23 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from bqsim_jax.estimation.location import Location, signal_of
 from bqsim_jax.estimation.loss import Loss, quantile_and_slope
 from bqsim_jax.estimation.observed import Observed
 from bqsim_jax.estimation.sandwich import widened_covariance
-from bqsim_jax.estimation.shrinkage import Variances
-from bqsim_jax.estimation.step import STIFFNESS
+from bqsim_jax.estimation.step import STIFFNESS, information
 from bqsim_jax.estimation.tail import Calibration, Start, Tail
 from bqsim_jax.estimation.terms import Additive
-from bqsim_jax.numerics.arrays import Features, Matrix, Rows, Scalar, Vector, namespace
-from bqsim_jax.numerics.linalg import inverse_lower, square_root
+from bqsim_jax.numerics.arrays import TINY, Features, Matrix, Rows, Scalar, Vector, namespace
+from bqsim_jax.numerics.linalg import eigh, square_root, triangular_root
 
 SETTLED = 0.5  # the last step may move the fitted values by this many posterior sds, in root mean square
 
 
 class Gaussian(NamedTuple):
-    """A standard normal z gives the posterior's draw `mode + z @ root`, and the answer's `mean + z @ deviations`."""
+    """A standard normal z gives a draw `mode + z @ root` of the posterior, or `mean + z @ deviations` of the answer."""
 
     model: Additive
     mean: Vector
@@ -38,6 +39,11 @@ class Gaussian(NamedTuple):
         """Whether more rounds would change little."""
         return self.unrest < SETTLED
 
+    def aligned(self, positions: Matrix) -> Matrix:
+        """For draws of the posterior's z, the z that give the nearest draws of the answer (Procrustes)."""
+        left, _, right = np.linalg.svd(np.linalg.solve(self.root.T, self.deviations.T))
+        return positions @ left @ right
+
     def log_density(self, position: Vector, features: tuple[Features, ...]) -> Scalar:
         """Of the posterior, as a function of z, up to a constant."""
         move = position @ self.root
@@ -54,17 +60,23 @@ def level_error(residual: Rows, loss: Loss, calibration: Calibration, data: Obse
     return namespace(residual).clip(error, -bandwidth, bandwidth)
 
 
-def of_start(start: Start, level_variance: Scalar, variances: Variances, root: Matrix, overlap: Scalar = 1.0) -> Matrix:
-    """The covariance that the posterior leaves out, in the coordinates of z.
+def with_start(
+    own: Matrix, root: Matrix, curvature: Matrix, start: Start, level_variance: Scalar, overlap: Scalar = 1.0
+) -> Matrix:
+    """The answer's deviations, given the covariance of the tail's `own` error in the coordinates of z.
 
-    Smoothing took some from the level. And the start's error stays in the fit as far as the tail's own rows do not
-    overrule it. It goes with their errors as far as the start was fitted to the same rows, which is the `overlap`.
+    The start's error stays in the fit as far as the tail's rows do not overrule it. What they do overrule goes with
+    their own error (Hausman), as far as the start was fitted to the same rows, which is the `overlap`. And the level
+    gets back the variance that smoothing took. Roots are stacked, since single precision could not hold the sum.
     """
-    unwhiten = inverse_lower(root)
-    raised, errors = start.raising @ unwhiten, start.deviations @ unwhiten
-    kept = start.deviations / variances.total @ root.T
-    with_own = overlap * (errors - kept).T @ kept
-    return level_variance * raised * raised[:, None] + kept.T @ kept + with_own + with_own.T
+    xp = namespace(root)
+    overruled = start.deviations @ curvature @ root.T
+    squares, axes = eigh(overruled.T @ overruled)
+    sizes = xp.sqrt(xp.maximum(squares, TINY))
+    correlations = xp.minimum(overlap * sizes, 1)
+    of_start = start.deviations - (overruled @ axes * (1 - correlations / sizes)) @ axes.T @ root
+    independent = square_root(own - (axes * correlations**2) @ axes.T) @ root
+    return triangular_root(xp.concatenate([of_start, independent, level_variance**0.5 * start.raising[None]]))
 
 
 def answer(tail: Tail, start: Start, location: Location, data: Observed) -> Gaussian:
@@ -75,8 +87,9 @@ def answer(tail: Tail, start: Start, location: Location, data: Observed) -> Gaus
 
     covariance = widened_covariance(step.root @ columns, step.residual, loss, data)
     covariance += location.departure_prior.uncertainty(variances, mode - start.coefficients, step.root)
-    covariance += of_start(start, start.calibration.level_variance, variances, step.root)
-    deviations = square_root(covariance) @ step.root
+    deviations = with_start(
+        covariance, step.root, information(columns, loss.information), start, start.calibration.level_variance
+    )
 
     signal = signal_of(
         model, mode, columns, loss.information, xp.maximum(location.degrees, variances.degrees(step.variances))

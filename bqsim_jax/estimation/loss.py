@@ -10,8 +10,6 @@ where the density is that of the errors at their quantile. The inflation holds w
 
 from typing import NamedTuple
 
-import numpy as np
-
 from bqsim_jax.numerics.arrays import Array, Rows, Scalar, namespace, rounding
 from bqsim_jax.numerics.robust import weighted_quantile
 

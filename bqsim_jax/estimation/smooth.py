@@ -3,8 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
-
 from bqsim_jax.estimation import terms
 from bqsim_jax.estimation.ladder import LINES, Ladder, Rungs, bump_counts, cyclic_basis, lay
 from bqsim_jax.estimation.shrinkage import Block
@@ -14,7 +12,7 @@ from bqsim_jax.numerics.control import over
 from bqsim_jax.numerics.robust import extremes
 from bqsim_jax.runtime.pytrees import static
 
-ASKED_RUNGS, CYCLIC_RUNGS, SOUGHT_RUNGS = (1, 2, 4, 8, 16, 32), (4, 8, 16, 32), (2, 4)
+ASKED_RUNGS, CYCLIC_RUNGS, SOUGHT_RUNGS = (2, 4, 8, 16, 32), (4, 8, 16, 32), (2, 6)
 SPREAD_RUNGS = 3  # the log spread has the first rungs of a curve that was asked for
 FIRST_VARIANCE, SOUGHT_VARIANCE = 4.0, 0.003  # of a curve's first block; and of each, for one that nobody asked for
 

@@ -16,11 +16,12 @@ from bqsim_jax.runtime.pytrees import Node, static
 DIFFERENCE = 1e-4  # the step of a central difference, on a standardised scale
 LEVEL_VARIANCE = 100.0
 # Degrees of freedom that a block keeps, so that its variance stays above 0: in the centre, at a tau and in the spread.
-KEPT, KEPT_AT_TAU, KEPT_IN_SPREAD = 0.4, 0.5, 0.3
+KEPT, KEPT_AT_TAU, KEPT_IN_SPREAD = 0.4, 0.5, 0.1
 CHARGE = 0.12  # each finer rung keeps this many fewer, at a roughness of 1
 DECAY, DEPARTURE_DECAY = 8.0, 3.0  # each rung's first variance over the next one's: in the centre, and at a tau
 # In variances of the noise: the first variance of a tau's departure from the centre, and the least of a slope's.
 DEPARTURE, SLOPE_DEPARTURE = 0.1, 0.3
+MOST_DEPARTURE = 2.0  # on the first rung. A thin tail would otherwise buy its kept degrees of freedom at any size
 LINEAR_DEPARTURE = 0.1  # a linear term's is the noise's variance, but at most this share of its own prior's
 SPREAD_VARIANCE, MOST_SPREAD_VARIANCE = 0.3, 4.0  # of a block of the log spread: the first and the largest
 LONGEST_TURN = 0.4  # of all directions in one step, in radians
@@ -41,9 +42,10 @@ def centre_rungs(counts: Sequence[int], charged: Sequence[Scalar], first: float 
 
 def departure_rungs(counts: Sequence[int], charged: Sequence[Scalar], noise_variance: Scalar) -> list[Block]:
     """The same for a tau's departure."""
-    firsts = [DEPARTURE * noise_variance / DEPARTURE_DECAY**number for number in range(len(counts))]
+    units = [noise_variance / DEPARTURE_DECAY**number for number in range(len(counts))]
     return [
-        Block(count, first, KEPT_AT_TAU - charge) for count, first, charge in zip(counts, firsts, charged, strict=True)
+        Block(count, DEPARTURE * unit, KEPT_AT_TAU - charge, most=MOST_DEPARTURE * unit)
+        for count, unit, charge in zip(counts, units, charged, strict=True)
     ]
 
 

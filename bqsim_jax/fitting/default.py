@@ -59,7 +59,7 @@ def _positions(task: Task, gaussian: Gaussian, settings: Settings) -> tuple[np.n
     from bqsim_jax.fitting import nuts  # it imports JAX
 
     positions, stats = nuts.sample(gaussian, task.table, rngs, settings.warmup_sweeps, shape[1])
-    return positions.reshape(-1, len(gaussian.mean)), stats
+    return gaussian.aligned(positions.reshape(-1, len(gaussian.mean))), stats
 
 
 def _drawn_alone(task: Task, gaussian: Gaussian, settings: Settings) -> Drawn:

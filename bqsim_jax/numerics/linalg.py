@@ -53,15 +53,11 @@ inverse_cholesky = unbatched_on_cpu(differentiable_inverse_cholesky)
 
 
 @unbatched_on_cpu
-def inverse_lower(lower: Matrix) -> Matrix:
-    """The inverse of a lower triangular matrix."""
-    if namespace(lower) is np:
-        from scipy.linalg import lapack
-
-        return lapack.dtrtri(lower, lower=True)[0]
-    from jax.lax import linalg
-
-    return linalg.triangular_solve(lower, np.eye(len(lower), dtype=lower.dtype), left_side=True, lower=True)
+def triangular_root(rows: Matrix) -> Matrix:
+    """The upper Cholesky factor of rows.T @ rows, found without forming that product."""
+    xp = namespace(rows)
+    upper = xp.linalg.qr(rows, mode="r")
+    return xp.where(upper.diagonal() < 0, -1, 1)[:, None] * upper
 
 
 def solve(matrix: Matrix, right: Array) -> Array:

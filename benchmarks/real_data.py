@@ -1,12 +1,12 @@
 """Five-fold held-out check loss on real tables, beside five rivals: `python -m benchmarks.real_data`.
 
-All methods get the same columns and folds, at their default settings; linear regression has no penalty. Results are
-kept in out/real_data, so a stopped run resumes. Delete that folder after a change to the model.
+All methods get the same columns and folds, at their default settings; linear regression has no penalty. The other four
+rivals are slow and use none of this package, so their figures are read from the release's table unless `--rivals` is
+given.
 """
 
 import argparse
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,9 @@ import bqsim_jax as bq
 from benchmarks import common, tables
 from bqsim_jax.model.losses import check_loss
 
-WORK = Path("out/real_data")
+RELEASED = common.RESULTS / "release" / "real_data.csv"
 TAUS, FOLDS, SEED = (0.1, 0.5, 0.9), 5, 0
-OURS, VARIATIONAL, FLEXIBLE, LINEAR = "bqsim", "variational", "flexible", "linear"
-OPTIONS = {OURS: {}, VARIATIONAL: {"sampler": "variational"}, FLEXIBLE: {"model": "flexible"}}
+MODELS, LINEAR = {"default": "calibrated", "flexible": "flexible"}, "linear"
 Rival = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # x, y and new rows -> (new rows, taus)
 
 
@@ -60,60 +59,52 @@ RIVALS: dict[str, Rival] = {
 }
 
 
-def index_gaps(sampled: bq.Fit, approximate: bq.Fit) -> np.ndarray:
-    """At each tau, the largest distance between the two means of a component of the index, in the sampler's sds."""
-    first, second = (np.concatenate(fit.posterior["index_std"].to_numpy()) for fit in (sampled, approximate))
-    mean, other = first.mean(axis=0), second.mean(axis=0)
-    other *= np.sign(np.sum(mean * other, axis=1, keepdims=True))
-    return np.max(np.abs(mean - other) / (first.std(axis=0) + 1e-9), axis=1)
-
-
 def held_out(x: np.ndarray, y: np.ndarray, fold: int, rivals: dict[str, Rival]) -> list[dict[str, Any]]:
     """For each method and tau, the summed check loss of one fold of shuffled rows."""
     test = np.arange(len(y)) % FOLDS == fold
-    fits = {name: bq.fit(x[~test], y[~test], TAUS, progress=False, **options) for name, options in OPTIONS.items()}
+    fits = {name: bq.fit(x[~test], y[~test], TAUS, model=model, progress=False) for name, model in MODELS.items()}
     predicted = {name: fit.predict(x[test]).to_numpy() for name, fit in fits.items()}
     with threadpool_limits(1):
         predicted |= {name: rival(x[~test], y[~test], x[test]) for name, rival in rivals.items()}
-    rows, gaps = [], index_gaps(fits[OURS], fits[VARIATIONAL])
+    rows = []
     for name, values in predicted.items():
         for k, tau in enumerate(TAUS):
             row = {"fold": fold, "tau": tau, "method": name, "loss": check_loss(y[test] - values[:, k], tau).sum()}
             if name in fits:
                 row["converged"] = fits[name]._record.draws[k].info["converged"]
-            rows.append(row | ({"index_gap": gaps[k]} if name == VARIATIONAL else {}))
+            rows.append(row)
     return rows
 
 
-def _fold(name: str, fold: int) -> pd.DataFrame:
+def _fold(name: str, fold: int, rivals: list[str]) -> pd.DataFrame:
     x, y = tables.load(name)
-    rows = common.kept(WORK / f"{name}-{fold}.json", lambda: held_out(x, y, fold, RIVALS))
-    print(name, fold, flush=True)
+    rows = held_out(x, y, fold, {rival: RIVALS[rival] for rival in rivals})
     return pd.DataFrame(rows).assign(data=name, n=len(y), p=x.shape[1])
 
 
 def ratios(results: pd.DataFrame) -> pd.DataFrame:
-    """Each loss over the linear model's, as a geometric mean over the taus; and how our fits fared."""
+    """Each loss over the linear model's, as a geometric mean over the taus; and our fits that did not converge."""
     losses = results.pivot_table("loss", ["data", "n", "p", "tau"], "method", "sum", sort=False)
     table = np.exp(np.log(losses.div(losses[LINEAR], axis=0)).groupby(["data", "n", "p"], sort=False).mean())
-    fits = results[results["method"] == VARIATIONAL]
-    warned, far = ~fits["converged"].astype(bool), fits["index_gap"] > 1
-    counts = {"unconverged": results.query("method == @OURS")["converged"].eq(False), "variational_warned": warned}
-    counts["flexible_unconverged"] = results.query("method == @FLEXIBLE")["converged"].eq(False)
-    counts |= {"far": far, "far_unwarned": far & ~warned}
-    table["flexible_over_best"] = table[FLEXIBLE] / table.drop(columns=list(OPTIONS)).min(axis=1)
-    table = table.drop(columns=LINEAR).reset_index().rename_axis(columns=None)
-    return table.join(
-        pd.DataFrame({name: part.groupby(results["data"]).sum() for name, part in counts.items()}), on="data"
-    )
+    table = table.drop(columns=LINEAR).reset_index(["n", "p"]).rename_axis(columns=None)
+    for name in MODELS:
+        fits = results[results["method"] == name]
+        table[f"{name}_unconverged"] = fits["converged"].eq(False).groupby(fits["data"]).sum()
+    return table
 
 
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
-    jobs = [(name, fold) for name in tables.TABLES for fold in range(FOLDS)]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rivals", action="store_true", help="fit every rival again")
+    fitted = list(RIVALS) if parser.parse_args().rivals else [LINEAR]
+    jobs = [(name, fold, fitted) for name in tables.TABLES for fold in range(FOLDS)]
     table = ratios(pd.concat(common.on_all_cores(_fold, jobs), ignore_index=True))
-    common.report("real_data", table)
-    print("Geometric means:", np.exp(np.log(table[[*OPTIONS, *list(RIVALS)[1:]]]).mean()).round(3).to_dict())
+    released = pd.read_csv(RELEASED, index_col="data")
+    table = table.join(released[[name for name in RIVALS if name not in fitted]])
+    table = table.join((table[list(MODELS)] / released[list(MODELS)]).add_suffix("_over_release"))
+    common.report("real_data", table.reset_index())
+    losses = table.drop(columns=["n", "p", *table.filter(like="unconverged")])
+    print("Geometric means:", np.exp(np.log(losses).mean()).round(4).to_dict())
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from blackjax.adaptation.base import get_filter_adapt_info_fn
 from numpyro.infer import NUTS
 from threadpoolctl import threadpool_limits
 
+from bqsim_jax.approximate.multistart import approximate
 from bqsim_jax.fitting.task import Task
 from bqsim_jax.model import chebyshev
 from bqsim_jax.model.losses import check_loss
@@ -155,7 +156,8 @@ def _timed(program: Program, *arguments: Any) -> tuple[Any, float]:
 def set_up(x: np.ndarray, y: np.ndarray, tau: float, start: np.ndarray | None, seed: int) -> tuple[Posterior, Any]:
     """The posterior in a small basis, and the position that `auto` would start from."""
     settings = Settings(MODEL, chains=1, largest_basis=LARGEST_BASIS)
-    found, starts = Task(x, y, tau, ()).approximated(settings)[0], None if start is None else start[None]
+    found = approximate(Task(x, y, tau, ()).posterior(MODEL), LARGEST_BASIS)
+    starts = None if start is None else start[None]
     state, index = Chains(found, settings, [np.random.default_rng(seed)], starts).states[0], found.posterior.index
     lam = index.lam(found.posterior.named(hyper=state.hyper, scales=state.scales), state.sigma)
     log_width, factors = np.log(index.basis.half_width), index.basis.factors

@@ -57,7 +57,7 @@ def large(replicates: int) -> dict[str, Any]:
     return {"run": "large, empty cache"} | _cell(*MAIN_CELL, replicates) | {"peak_megabytes": common.peak_megabytes()}
 
 
-def on_devices(replicates: int, model: str = "paper") -> dict[str, Any]:
+def on_devices(replicates: int) -> dict[str, Any]:
     """The host has all the time that goes neither to compiling a program nor to waiting for one."""
     os.environ["BQSIM_BATCH"] = "vmap"
     spent: Counter = Counter()
@@ -72,18 +72,18 @@ def on_devices(replicates: int, model: str = "paper") -> dict[str, Any]:
 
         return call
 
-    _cell(*MAIN_CELL, 1, model)  # imports
+    _cell(*MAIN_CELL, 1)  # imports
     with patch.object(programs, "for_devices", clocked):
-        row = _cell(*MAIN_CELL, replicates, model)
+        row = _cell(*MAIN_CELL, replicates)
     return {"run": "accelerator's path"} | row | {"host_ms": 1000 * (row["seconds"] - spent["device"]) / replicates}
 
 
 def both_models(replicates: int) -> list[dict[str, Any]]:
-    """The main cell under each model, from an empty cache and then compiled, by the path that this machine takes."""
+    """The main cell under each model, twice, by the path that this machine takes."""
     return [
         {"model": model, "run": run} | _cell(*MAIN_CELL, replicates, model)
         for model in ("paper", "calibrated")
-        for run in ("empty cache", "compiled")
+        for run in ("first", "second")
     ]
 
 
@@ -110,12 +110,6 @@ def paper_model(replicates: int, sweeps: int) -> pd.DataFrame:
     return table.assign(speed_up=each[0] / each, serial_gradients=serial_gradients())
 
 
-def default_model(replicates: int) -> pd.DataFrame:
-    rows = in_new_process(both_models, replicates)
-    rows.append({"model": "calibrated"} | in_new_process(on_devices, replicates, "calibrated"))
-    return pd.DataFrame(rows)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quick", action="store_true", help="a smoke test with tiny runs, which writes no file")
@@ -127,7 +121,7 @@ def main() -> None:
     if args.only != "default":
         common.report("study_speed", paper_model(replicates, sweeps), not args.quick)
     if args.only != "paper":
-        common.report("study_speed_default", default_model(replicates), not args.quick)
+        common.report("study_speed_default", pd.DataFrame(in_new_process(both_models, replicates)), not args.quick)
 
 
 if __name__ == "__main__":

@@ -43,5 +43,5 @@ def test_a_ratio_is_to_the_same_row_of_the_release(part):
 
 
 def test_a_row_that_the_release_lacks_has_no_ratio():
-    table = release.with_ratios("real", pd.DataFrame({"table": ["unknown", "mcycle"], "loss": 0.5}))
+    table = release.with_ratios("flawed", pd.DataFrame({"table": ["unknown", "code_in_response"], "loss": 0.5}))
     assert table["loss_over_release"].isna().tolist() == [True, False]

@@ -14,7 +14,7 @@ from bqsim_jax.data.prepare import prepare
 from bqsim_jax.model.losses import check_loss
 
 TAUS, SPLITS, FOLDS = np.array([0.25, 0.5, 0.75]), 20, 5
-SHORT = {"chains": 1, "warmup": 100, "draws": 480, "progress": False}
+SHORT = {"chains": 1, "draws": 480, "progress": False}
 # A table -> its R package, the fixed part of its formula, its random effects and its groups.
 MIXED = {
     "sleepstudy": ("lme4", "Reaction ~ Days", "1 + Days", "Subject"),

@@ -15,7 +15,7 @@ from benchmarks import common
 TAUS, INDEX = (0.25, 0.5, 0.75), np.array([2.0, 1.0, -2.0]) / 3
 DEVIATES = np.array([NormalDist().inv_cdf(tau) for tau in TAUS])
 ROWS, NEW_ROWS, NOISE = 400, 100, 0.4
-SHORT = {"chains": 1, "warmup": 100, "draws": 480, "progress": False}
+SHORT = {"chains": 1, "draws": 480, "progress": False}
 
 
 class Case(NamedTuple):

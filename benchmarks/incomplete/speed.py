@@ -37,7 +37,7 @@ def _of_survival() -> list[dict[str, Any]]:
 
 
 def table(_: int) -> pd.DataFrame:
-    """One tau, once its programs are compiled. Each ratio is to the row above."""
+    """One tau, at its second call. Each ratio is to the row above."""
     rows = [common.in_new_process(_of_groups, groups) for groups in (200, 2000)] + common.in_new_process(_of_survival)
     table = pd.DataFrame(rows)
     return table.assign(ratio=(table["seconds"] / table["seconds"].shift()).where(table.index % 2 == 1))

@@ -12,7 +12,7 @@ import bqsim_jax as bq
 from benchmarks import common
 
 TAUS, ROWS, CLUSTER_ROWS = (0.25, 0.5, 0.75), 400, 10
-SHORT = {"chains": 1, "warmup": 100, "draws": 500, "progress": False}
+SHORT = {"chains": 1, "draws": 500, "progress": False}
 PROBES = pd.DataFrame({"a": [-1.0, 0.0, 1.0], "b": 0.0, "g": 0})
 
 
@@ -73,13 +73,12 @@ def table(replicates: int) -> pd.DataFrame:
 
 
 def speed(_: int) -> pd.DataFrame:
-    """2,000 rows with a 200-level factor. Each call is timed once its programs are compiled."""
+    """2,000 rows with a 200-level factor."""
     rng, timings = np.random.default_rng(0), []
     rows = pd.DataFrame({"a": rng.standard_normal(2000), "b": rng.standard_normal(2000), "g": np.arange(2000) % 200})
     rows["y"] = np.tanh(rows["a"] + 0.5 * rows["b"]) + 0.3 * rng.standard_normal(200)[rows["g"]]
     rows["y"] += 0.3 * rng.standard_normal(2000)
     for place, formula, linear in (("linear", "y ~ a + b", "C(g)"), ("index", "y ~ a + b + C(g)", None)):
-        bq.fit(formula, rows, linear=linear, draws=50, warmup=50, progress=False).slopes("a")
         began = time.perf_counter()
         fit = bq.fit(formula, rows, linear=linear, progress=False)
         seconds = {"factor in": place, "fit": time.perf_counter() - began}

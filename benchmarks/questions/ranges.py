@@ -37,7 +37,7 @@ def measure(design: str, seed: int) -> dict[str, Any]:
     rng = np.random.default_rng((20261225, seed))
     rows, calibration, fresh = (draw(rng, design, n) for n in (ROWS, ROWS, FRESH_ROWS))
     groups = "cluster" if design == "clusters" else None
-    fit = bq.fit("y ~ a + b", rows, TAUS, groups=groups, sampler="variational", draws=50, progress=False)
+    fit = bq.fit("y ~ a + b", rows, TAUS, groups=groups, draws=50, progress=False)
     by_folds, calibrated = (_held(fit.predict_range(fresh, LEVEL, each), fresh["y"]) for each in (None, calibration))
     return {"design": design, "by folds": by_folds, "calibration rows": calibrated}
 

@@ -15,15 +15,13 @@ def main() -> None:
     parser.add_argument(
         "--share", type=float, default=1.0, help="times the usual number of data sets. Under 1, no file is written"
     )
-    parser.add_argument("--sampler", default="auto", choices=["auto", "variational"])
     args = parser.parse_args()
-    save = args.share >= 1 and args.sampler == "auto"
 
     for name in args.only:
         began = time.perf_counter()
-        table = with_ratios(name, PARTS[name](args.share, sampler=args.sampler))
+        table = with_ratios(name, PARTS[name](args.share))
         shown = table[table["nonsense"] | ~table["converged"]] if name == "random" else table
-        common.report(f"scorecard_{name}", shown, save)
+        common.report(f"scorecard_{name}", shown, args.share >= 1)
         print(totals({name: table}), f"in {time.perf_counter() - began:.0f} s", flush=True)
 
 

@@ -1,4 +1,4 @@
-"""The scorecard's parts. Each makes a table from a share of its full number of data sets, and options of `bq.fit`."""
+"""The scorecard's parts. Each makes a table from a share of its full number of data sets."""
 
 import time
 from collections.abc import Callable, Iterable
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import bqsim_jax as bq
-from benchmarks import common, coverage, real_data, shapes, tables
+from benchmarks import common, coverage, shapes
 from benchmarks.scorecard import clusters, demand, hard, random_tables
 from benchmarks.scorecard.cases import CASES
 from bqsim_jax.model.losses import check_loss
@@ -19,7 +19,7 @@ from bqsim_jax.studies.designs import DESIGNS
 SEED = 20261225
 FLAWED = Path(__file__).parents[2] / "tests" / "cases"
 # Coverage needs few draws.
-SHORT = {"chains": 1, "warmup": 100, "draws": 400}
+SHORT = {"chains": 1, "draws": 400}
 FRESH_ROWS = 400
 
 
@@ -52,32 +52,32 @@ def design_fit(design: str, n: int, tau: float, seed: tuple[int, ...], **options
     return shapes.scored(data.x, data.y, tau, data.index, (fresh.x, fresh.y, data.quantile(fresh.x)), **options)
 
 
-def cells(share: float, **options: Any) -> pd.DataFrame:
+def cells(share: float) -> pd.DataFrame:
     """Seven designs of 200 rows at three taus."""
     replicates = _replicates(share, 50)
     jobs = [(design, 200, tau, (SEED, k)) for design in coverage.MAIN for tau in (0.1, 0.5, 0.9) for k in replicates]
-    return _by_cell(_each(design_fit, jobs, **SHORT | options), jobs)
+    return _by_cell(_each(design_fit, jobs, **SHORT), jobs)
 
 
-def awkward_shapes(share: float, **options: Any) -> pd.DataFrame:
+def awkward_shapes(share: float) -> pd.DataFrame:
     """Ten shapes of 500 rows at two taus."""
     replicates = _replicates(share, 25)
     jobs = [(name, 500, tau, (SEED, k)) for name in shapes.SHAPES for tau in (0.5, 0.9) for k in replicates]
-    return _by_cell(_each(shapes.measure, jobs, **SHORT | options), jobs)
+    return _by_cell(_each(shapes.measure, jobs, **SHORT), jobs)
 
 
-def hard_cells(share: float, **options: Any) -> pd.DataFrame:
+def hard_cells(share: float) -> pd.DataFrame:
     """Eight cells of 300 rows at two taus, in which the index is hard to find."""
     replicates = _replicates(share, 20)
     jobs = [(name, hard.ROWS, tau, (SEED, k)) for name in hard.CELLS for tau in hard.TAUS for k in replicates]
-    return _by_cell(_each(hard.measure, jobs, **SHORT | options), jobs)
+    return _by_cell(_each(hard.measure, jobs, **SHORT), jobs)
 
 
-def clustered(share: float, **options: Any) -> pd.DataFrame:
+def clustered(share: float) -> pd.DataFrame:
     """Median slopes with 6, 20 and 100 clusters."""
     replicates = _replicates(share, 50)
     jobs = [(layout, count, k) for layout in clusters.LAYOUTS for count in clusters.CLUSTER_ROWS for k in replicates]
-    slopes = pd.DataFrame([row for rows in _each(clusters.measure, jobs, **SHORT | options) for row in rows])
+    slopes = pd.DataFrame([row for rows in _each(clusters.measure, jobs, **SHORT) for row in rows])
     groups = slopes.assign(square=slopes["error"] ** 2).groupby(["layout", "clusters", "predictor"], sort=False)
     means = groups.mean()
     table = means[["error", "covered"]].set_axis(["bias", "coverage"], axis=1).assign(error=means["square"] ** 0.5)
@@ -85,24 +85,24 @@ def clustered(share: float, **options: Any) -> pd.DataFrame:
     return table.assign(seconds=groups["seconds"].median()).reset_index()
 
 
-def _case(name: str, **options: Any) -> dict[str, Any]:
+def _case(name: str) -> dict[str, Any]:
     figure, low, high = CASES[name]
     began = time.perf_counter()
-    value = figure(partial(bq.fit, progress=False, **options))
+    value = figure(partial(bq.fit, progress=False))
     bounds = {"low": low, "high": high, "right": low <= value <= high}
     return {"case": name, "figure": value} | bounds | {"seconds": time.perf_counter() - began}
 
 
-def cases(share: float, **options: Any) -> pd.DataFrame:
+def cases(share: float) -> pd.DataFrame:
     """One figure each, beside its right range."""
-    return pd.DataFrame(_each(_case, [(name,) for name in CASES], **options))
+    return pd.DataFrame(_each(_case, [(name,) for name in CASES]))
 
 
-def _flawed_table(path: Path, **options: Any) -> dict[str, Any]:
+def _flawed_table(path: Path) -> dict[str, Any]:
     frame, taus = pd.read_csv(path), np.array([0.5, 0.9])
     predictors = [name for name in ("dose", "age", "score", "sales", "debt", "staff") if name in frame]
     began = time.perf_counter()
-    fit = bq.fit(frame[predictors], frame["y"], taus, progress=False, **options)
+    fit = bq.fit(frame[predictors], frame["y"], taus, progress=False)
     seconds = time.perf_counter() - began
     clean = frame[~frame.isin([9999, 9999999]).any(axis=1)]
     y, truth = clean[["y"]].to_numpy(), clean[["true_q50", "true_q90"]].to_numpy()
@@ -114,51 +114,19 @@ def _flawed_table(path: Path, **options: Any) -> dict[str, Any]:
     return {"table": path.stem, "band_coverage": held, "curve_error": error, "loss": loss, "seconds": seconds}
 
 
-def flawed(share: float, **options: Any) -> pd.DataFrame:
+def flawed(share: float) -> pd.DataFrame:
     """Tables with one flaw each. The loss is that of their own clean rows, over the true quantile's."""
-    return pd.DataFrame(_each(_flawed_table, [(path,) for path in sorted(FLAWED.glob("*.csv"))], **options))
+    return pd.DataFrame(_each(_flawed_table, [(path,) for path in sorted(FLAWED.glob("*.csv"))]))
 
 
-def random(share: float, **options: Any) -> pd.DataFrame:
+def random(share: float) -> pd.DataFrame:
     """Tables that mix flaws, a row each."""
-    return pd.DataFrame(_each(random_tables.measure, [(seed,) for seed in _replicates(share, 100)], **options))
+    return pd.DataFrame(_each(random_tables.measure, [(seed,) for seed in _replicates(share, 100)]))
 
 
-def _real_fold(name: str, fold: int, **options: Any) -> dict[str, Any]:
-    x, y = tables.load(name)
-    held_out, taus = np.arange(len(y)) % real_data.FOLDS == fold, np.array(real_data.TAUS)
-    began = time.perf_counter()
-    fit = bq.fit(x[~held_out], y[~held_out], taus, progress=False, **options)
-    seconds = time.perf_counter() - began
-    curves = fit.predict(x[held_out]).to_numpy(), np.quantile(y[~held_out], taus)
-    ours, constant = (check_loss(y[held_out, None] - each, taus).sum(axis=0) for each in curves)
-    converged = np.mean([draws.info["converged"] for draws in fit._record.draws])
-    return {"table": name, "ours": ours, "constant": constant, "converged": converged, "seconds": seconds}
-
-
-def real(share: float, **options: Any) -> pd.DataFrame:
-    """Held-out loss over a constant's, as a geometric mean over three taus."""
-
-    def of_table(folds: pd.DataFrame) -> pd.Series:
-        loss = np.exp(np.log(folds["ours"].sum() / folds["constant"].sum()).mean())
-        return pd.Series({"loss": loss, "converged": folds["converged"].mean(), "seconds": folds["seconds"].median()})
-
-    jobs = [(name, fold) for name in tables.TABLES for fold in _replicates(share, 2)[: real_data.FOLDS]]
-    folds = pd.DataFrame(_each(_real_fold, jobs, **options))
-    return folds.groupby("table", sort=False).apply(of_table, include_groups=False).reset_index()
-
-
-def flexible(share: float, **options: Any) -> pd.DataFrame:
-    """The same for the flexible model."""
-    return real(share, model="flexible", **options)
-
-
-def clumped(share: float, **options: Any) -> pd.DataFrame:
+def clumped(share: float) -> pd.DataFrame:
     """Samples of a real table whose index is in clumps, a row each."""
-    return pd.DataFrame(_each(demand.measure, [(seed,) for seed in _replicates(share, 10)], **options))
+    return pd.DataFrame(_each(demand.measure, [(seed,) for seed in _replicates(share, 10)]))
 
 
-PARTS = {
-    part.__name__: part
-    for part in (cells, awkward_shapes, hard_cells, clustered, cases, flawed, random, real, flexible, clumped)
-}
+PARTS = {part.__name__: part for part in (cells, awkward_shapes, hard_cells, clustered, cases, flawed, random, clumped)}

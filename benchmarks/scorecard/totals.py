@@ -43,11 +43,6 @@ def _of_random(tables: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def _of_real(tables: pd.DataFrame) -> dict[str, float]:
-    loss, seconds = _geometric_mean(tables["loss"]), tables["seconds"].median()
-    return {"loss": loss, "converged": tables["converged"].mean(), "seconds": seconds}
-
-
 def _of_samples(samples: pd.DataFrame) -> dict[str, float]:
     return {"converged": samples["converged"].mean(), "seconds": samples["seconds"].median()}
 
@@ -60,8 +55,6 @@ TOTALS = {
     "cases": _of_cases,
     "flawed": _of_flawed,
     "random": _of_random,
-    "real": _of_real,
-    "flexible": _of_real,
     "clumped": _of_samples,
 }
 

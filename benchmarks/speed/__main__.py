@@ -5,23 +5,22 @@ import os
 
 from benchmarks.speed import anatomy, cores, release, samplers, scale, startup, waits
 
-PARTS = {
-    "samplers": samplers.main,
-    "release": release.main,
-    "anatomy": anatomy.main,
-    "startup": startup.main,
-    "cores": cores.main,
-    "scale": scale.main,
-    "large": waits.large,
+DEFAULT_MODEL = {
     "tables": waits.real_tables,
-    "shared": waits.shared,
+    "startup": startup.main,
+    "large": waits.large,
+    "wide": waits.wide,
     "predict": waits.predict,
+    "shared": waits.shared,
+    "infer": release.main,
 }
+PAPER_MODEL = {"samplers": samplers.main, "anatomy": anatomy.main, "cores": cores.main, "scale": scale.main}
+PARTS = DEFAULT_MODEL | PAPER_MODEL
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="run these parts")
     parser.add_argument("--quick", action="store_true", help="a smoke test with tiny runs, which writes no file")
     arguments = parser.parse_args()
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # several processes share a GPU in turn

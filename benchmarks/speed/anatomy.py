@@ -12,6 +12,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from benchmarks import common
+from bqsim_jax.approximate.multistart import approximate
 from bqsim_jax.model.spec import resolve
 from bqsim_jax.runtime.run import run_jobs
 from bqsim_jax.samplers.settings import Settings
@@ -36,7 +37,7 @@ def _flop_rate() -> float:
 def main(quick: bool) -> None:
     task, model, sweeps = common.task("example1", N, 0.5, 0), resolve("paper"), 50 if quick else 1000
     settings = Settings(model, chains=1)
-    chains = Chains(task.approximated(settings)[0], settings, [np.random.default_rng(0)])
+    chains = Chains(approximate(task.posterior(model), settings.largest_basis), settings, [np.random.default_rng(0)])
 
     def timed(step: float, repeats: int) -> tuple[float, ...]:
         chains.setup = chains.setup._replace(repeats=np.int32(repeats))

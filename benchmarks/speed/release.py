@@ -1,8 +1,6 @@
-"""This checkout against a release, by turns in one run: the lead of `auto` over `collapsed`, and a default fit.
+"""A user's `jit(vmap(bq.infer))` of the default model, in this checkout and in release 0.3.0.
 
-Each version has a process of its own, and runs its own `samplers` benchmark on the same data sets. The paper's sampler
-is the same algorithm in both, and makes so few effective draws that their count is mostly noise. So only its time is
-compared. A ratio is a geometric mean over the data sets, given with the standard error of its log.
+Each version has a new process, with JAX's own settings and no cache. Compiling includes tracing and lowering.
 """
 
 import io
@@ -12,86 +10,48 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from contextlib import ExitStack
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from benchmarks import common
-from benchmarks.speed import samplers
 
-RELEASE, ROOT = "3753bb3", Path(__file__).parents[2]
-# The warm-up and draws of a run.
-AUTO, COLLAPSED = (500, samplers.KEPT), (50, 150)
-# Data sets for each comparison. At an extreme tau one run's ESS is often off by a factor of three.
-SEEDS, EXTREME_SEEDS, DENSE_SEEDS = 20, 60, 8
-WORKER = """
-import json, sys, time, jax, bqsim_jax as bq
-from benchmarks import common
-from benchmarks.speed import samplers
+RELEASE, ROOT = "f4081ce", Path(__file__).parents[2]
+REPLICATES = 100
+# The simulation of the README's example: 200 rows of three predictors.
+SCRIPT = """
+import json, sys, time, jax, jax.numpy as jnp, bqsim_jax as bq
 
-def measure(kind, problem, lengths):
-    task, began = common.task(*problem), time.perf_counter()
-    if kind == "fit":
-        bq.fit(task.x, task.y, task.tau, progress=False)
-        return time.perf_counter() - began
-    figures = samplers._figures(*getattr(samplers, "_" + kind)(task, *lengths))
-    return figures["index_ess_per_s" if kind == "auto" else "seconds"]
+def replicate(key):
+    x_key, noise_key, fit_key = jax.random.split(key, 3)
+    x = jax.random.normal(x_key, (200, 3))
+    y = jnp.sin(x @ jnp.array([0.6, 0.8, 0.0])) + 0.2 * jax.random.normal(noise_key, (200,))
+    return bq.infer(fit_key, x, y, tau=0.5)
 
-events = []
-jax.monitoring.register_event_duration_secs_listener(lambda *event, **_: events.append(event))
-for line in sys.stdin:
-    events.clear()
-    found = measure(*json.loads(line))
-    print(measure(*json.loads(line)) if events else found, flush=True)  # again, if anything was compiled
+keys, began = jax.random.split(jax.random.key(0), int(sys.argv[1])), time.perf_counter()
+program = jax.jit(jax.vmap(replicate)).lower(keys).compile()
+compiling, runs = time.perf_counter() - began, []
+for _ in range(2):
+    began = time.perf_counter()
+    results = jax.block_until_ready(program(keys))
+    runs.append(time.perf_counter() - began)
+print(json.dumps({"compiling": compiling, "running": min(runs), "converged": int(results.converged.sum())}))
 """
 
 
-def _ratio(workers: dict[str, subprocess.Popen], kind: str, problem: tuple, seeds: int, lengths: tuple) -> np.ndarray:
-    """The mean log of now over the release, and its standard error."""
-    logs = np.zeros(seeds)
-    for seed in range(seeds):
-        for version in sorted(workers, reverse=seed % 2):
-            print(json.dumps([kind, (*problem, seed), lengths]), file=workers[version].stdin, flush=True)
-            logs[seed] += (1 if version == "now" else -1) * np.log(float(workers[version].stdout.readline()))
-    return np.array([logs.mean(), logs.std(ddof=1) / seeds**0.5])
-
-
-def _compare(workers: dict[str, subprocess.Popen], problem: tuple, quick: bool) -> dict[str, float]:
-    seeds = 2 if quick else EXTREME_SEEDS if problem[-1] > 0.95 else SEEDS
-    auto = _ratio(workers, "auto", problem, seeds, AUTO)
-    dense = _ratio(workers, "collapsed", problem, min(seeds, DENSE_SEEDS), COLLAPSED)
-    found = {"auto_ess_per_s": np.exp(auto[0]), "collapsed_seconds": np.exp(dense[0])}
-    found |= {"lead": np.exp(auto[0] + dense[0]), "lead_se": np.hypot(auto[1], dense[1])}
-    if problem[0] == "example1":
-        mean, error = _ratio(workers, "fit", problem, min(seeds, SEEDS), ())
-        found |= {"default_fit_seconds": np.exp(mean), "default_fit_se": error}
-    return found
+def _measure(root: Path | str, replicates: int) -> dict[str, float]:
+    environment = os.environ | {"PYTHONPATH": str(root), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    command = [sys.executable, "-c", SCRIPT, str(replicates)]
+    return json.loads(subprocess.check_output(command, cwd=root, env=environment))
 
 
 def main(quick: bool) -> None:
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+    archive = subprocess.run(["git", "archive", RELEASE, "bqsim_jax"], cwd=ROOT, capture_output=True)
     if archive.returncode:
         print(f"Leaving out the release, which needs a git clone that holds {RELEASE}.")
         return
-    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        stack.enter_context(tarfile.open(fileobj=io.BytesIO(archive.stdout))).extractall(folder, filter="data")
-        Path(folder, "benchmarks", "__init__.py").touch()  # a namespace package would lose to the checkout's
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        workers = {
-            version: stack.enter_context(
-                subprocess.Popen(
-                    [sys.executable, "-W", "ignore", "-c", WORKER],
-                    cwd=root,
-                    env=os.environ | {"PYTHONPATH": root},
-                    **pipes,
-                )
-            )
-            for version, root in (("now", str(ROOT)), ("release", folder))
-        }
-        rows = []
-        for problem, n, tau, _ in samplers.problems(quick):
-            rows.append({"problem": problem, "n": n, "tau": tau} | _compare(workers, (problem, n, tau), quick))
-            print(rows[-1], flush=True)
-    common.report("release", pd.DataFrame(rows), not quick)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+        roots = {"now": ROOT, "release": folder}
+        table = pd.DataFrame({name: _measure(root, 2 if quick else REPLICATES) for name, root in roots.items()})
+    common.report("infer", table.eval("ratio = now / release").reset_index(names="figure"), not quick)

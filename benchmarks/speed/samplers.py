@@ -17,6 +17,7 @@ import pandas as pd
 import bqsim_jax as bq
 from benchmarks import common
 from bqsim_jax.approximate.mixture import largest_norm
+from bqsim_jax.approximate.multistart import approximate
 from bqsim_jax.fitting import pure
 from bqsim_jax.fitting.padding import dataset_of
 from bqsim_jax.fitting.run import sample
@@ -84,7 +85,7 @@ def _infer(task: Task, warmup: int, draws: int) -> Timed:
 
 
 def _collapsed(task: Task, warmup: int, draws: int) -> Timed:
-    chains = DenseChains(task.approximated(Settings(PAPER, largest_basis=48))[0], True, task.streams(1))
+    chains = DenseChains(approximate(task.posterior(PAPER), 48), True, task.streams(1))
     began = time.perf_counter()
     run_jobs([chains.warm_up(warmup)])
     warm = time.perf_counter()

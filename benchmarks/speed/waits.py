@@ -1,33 +1,35 @@
-"""What a user waits for once programs are compiled, beside scikit-learn's histogram boosting on the same data."""
+"""What a user waits for under the default model, beside scikit-learn's histogram boosting on the same data."""
 
 import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import zscore
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import bqsim_jax as bq
 from benchmarks import common, tables
+from benchmarks.scorecard import hard
 from bqsim_jax.studies.designs import DESIGNS
 
-TAUS, TABLES, SEEDS = (0.1, 0.5, 0.9), 12, 5
-# A call that takes longer than this is not repeated, so its time includes any compilation.
-LONG_SECONDS = 30
+TAUS, SEEDS = (0.1, 0.5, 0.9), 5
 fit = partial(bq.fit, progress=False)
 
 
 def _seconds(function: Callable[..., Any], *data: Any, **options: Any) -> float:
+    """The quicker of two calls."""
+    seconds = []
     for _ in range(2):
         began = time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=bq.FitWarning):
             function(*data, **options)
-        if (seconds := time.perf_counter() - began) > LONG_SECONDS:
-            break
-    return seconds
+        seconds.append(time.perf_counter() - began)
+    return min(seconds)
 
 
 def _boost(x: np.ndarray, y: np.ndarray, taus: tuple[float, ...] = (0.5,)) -> list[Any]:
@@ -35,16 +37,25 @@ def _boost(x: np.ndarray, y: np.ndarray, taus: tuple[float, ...] = (0.5,)) -> li
 
 
 def real_tables(quick: bool) -> None:
-    """Three taus of each of the first twelve tables."""
+    """Three taus of each table."""
     rows = []
-    for name in list(tables.TABLES)[: 1 if quick else TABLES]:
+    for name in list(tables.TABLES)[: 1 if quick else None]:
         data = *tables.load(name), TAUS
         seconds = {"default": _seconds(fit, *data), "flexible": _seconds(fit, *data, model="flexible")}
         rows.append({"data": name, "boosting": _seconds(_boost, *data)} | seconds)
-        print(rows[-1], flush=True)
-    table = pd.DataFrame(rows).eval("over_boosting = default / boosting \n flexible_over_default = flexible / default")
-    table.loc[len(table)] = {"data": "median", **table.median(numeric_only=True)}
-    common.report("tables", table, not quick)
+    table = pd.DataFrame(rows).set_index("data")
+    table = table.eval("default_ratio = default / boosting \n flexible_ratio = flexible / boosting")
+    common.report("tables", pd.concat([table, table.agg(["median", "max"])]).reset_index(names="data"), not quick)
+
+
+def wide(quick: bool) -> None:
+    """One tau of 300 rows by 200 predictors, of which three matter."""
+    rows = []
+    for tau in hard.TAUS:
+        draws = [hard.CELLS["200_predictors"].draw(np.random.default_rng(k), 300) for k in range(1 if quick else 3)]
+        seconds = [{"boosting": _seconds(_boost, *data, (tau,)), "bqsim": _seconds(fit, *data, tau)} for data in draws]
+        rows.append({"tau": tau} | dict(pd.DataFrame(seconds).median()))
+    common.report("wide", pd.DataFrame(rows).eval("ratio = bqsim / boosting"), not quick)
 
 
 def shared(quick: bool) -> None:
@@ -69,22 +80,26 @@ def predict(quick: bool) -> None:
     common.report("predict", pd.DataFrame(rows).eval("ratio = bqsim / boosting"), not quick)
 
 
-def _large_fit(n: int, method: str) -> dict[str, Any]:
-    data, fits = DESIGNS["example5_dense"](np.random.default_rng(0), n, 0.5), []
-    seconds = _seconds(
-        lambda: _boost(data.x, data.y) if method == "boosting" else fits.append(fit(*data[:2], sampler=method))
-    )
-    row = {"n": n, "method": method, "seconds": seconds, "peak_megabytes": common.peak_megabytes()}
-    if fits:
-        error = np.abs(fits[0].index_interval()["estimate"] - data.index).max()
-        row |= {"converged": fits[0].converged, "index_error": error}
-    return row
+def _large_fit(n: int, spread: str, method: str) -> dict[str, Any]:
+    """Example 5, dense. An uneven spread grows by a factor of 1.65 for each sd of the index."""
+    data, found = DESIGNS["example5_dense"](np.random.default_rng(0), n, 0.5), {}
+    if spread == "uneven":
+        centre = data.quantile(data.x)
+        data = data._replace(y=centre + (data.y - centre) * np.exp(0.5 * zscore(data.x @ data.index)))
+
+    def ours() -> None:
+        result = fit(data.x, data.y)
+        found["converged"] = result.converged
+        found["index_error"] = np.abs(result.index_interval()["estimate"] - data.index).max()
+
+    seconds = _seconds(_boost, data.x, data.y) if method == "boosting" else _seconds(ours)
+    return {method: seconds, f"{method}_megabytes": common.peak_megabytes()} | found
 
 
 def large(quick: bool) -> None:
-    """One tau of very many rows by ten predictors, each method in a process of its own."""
-    sizes, methods = (6000,) if quick else (200_000, 1_000_000), ("boosting", "auto", "variational")
-    table = pd.DataFrame([common.in_new_process(_large_fit, n, method) for n in sizes for method in methods])
-    common.report(
-        "large", table.assign(ratio=table["seconds"] / table.groupby("n")["seconds"].transform("first")), not quick
-    )
+    """One tau of very many rows by ten predictors. Each method has a process of its own, for its peak memory."""
+    rows = []
+    for n, spread in product((6000,) if quick else (200_000, 1_000_000), ("even", "uneven")):
+        theirs, ours = (common.in_new_process(_large_fit, n, spread, method) for method in ("boosting", "bqsim"))
+        rows.append({"n": n, "spread": spread} | theirs | ours)
+    common.report("large", pd.DataFrame(rows).eval("ratio = bqsim / boosting"), not quick)

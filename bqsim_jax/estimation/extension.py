@@ -12,8 +12,8 @@ from bqsim_jax.estimation.ladder import Ladder
 from bqsim_jax.numerics.arrays import TINY, Features, Matrix, Rows, Scalar, Vector, namespace
 
 SIDES = 2
-# In shares of the rows' range: how far beyond them the ladder goes on, and the outer part.
-MARGIN, OUTER_SHARE = 0.15, 0.5
+# In shares of the rows' range: how far beyond them the ladder goes on, the outer part, and the last of that.
+MARGIN, OUTER_SHARE, OUTERMOST_SHARE = 0.15, 0.5, 0.15
 BEYOND_SD = 0.2  # of the slope about the outer part's, in sds of the response for one of the index
 DOUBTED_SDS = 2.0  # an outer slope within this many of its sds of 0 is not followed at all
 INWARDS = (1.0, -1.0)
@@ -33,9 +33,9 @@ class Growth(NamedTuple):
         return xp.minimum(rise, 0) + xp.expm1(power * log_ratio) / (power * rate), xp.exp((power - 1) * log_ratio)
 
 
-def _secants(ladder: Ladder, ends: Vector) -> Matrix:
+def _secants(ladder: Ladder, ends: Vector, share: float = OUTER_SHARE) -> Matrix:
     """What takes the ladder's coefficients to the mean slope of the part inside each end."""
-    lengths = np.array(INWARDS) * (OUTER_SHARE * (ends[1] - ends[0]) + 1e-4)
+    lengths = np.array(INWARDS) * (share * (ends[1] - ends[0]) + 1e-4)
     return (ladder.basis(ends + lengths) - ladder.basis(ends)) / lengths
 
 
@@ -52,7 +52,10 @@ class Extension(NamedTuple):
         """Given the ladder's coefficients, whose covariance is deviations.T @ deviations."""
         xp, secants = namespace(mean), _secants(ladder, last_rows)
         doubt = DOUBTED_SDS**2 * ((deviations @ secants) ** 2).sum(axis=0) / ((mean @ secants) ** 2 + TINY)
-        return cls(last_rows, 1 - xp.minimum(doubt, 1) ** 2, *map(xp.asarray, growth))
+        extension = cls(last_rows, 1 - xp.minimum(doubt, 1) ** 2, *map(xp.asarray, growth))
+        # A curve that is levelling off does not grow steeper again.
+        outer, outermost = (mean @ _secants(ladder, extension.ends, share) for share in (OUTER_SHARE, OUTERMOST_SHARE))
+        return extension._replace(trust=extension.trust * xp.clip(outermost * outer / (outer**2 + TINY), 0, 1))
 
     @property
     def ends(self) -> Vector:

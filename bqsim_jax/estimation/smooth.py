@@ -12,7 +12,7 @@ from bqsim_jax.numerics.control import over
 from bqsim_jax.numerics.robust import extremes
 from bqsim_jax.runtime.pytrees import static
 
-ASKED_RUNGS, CYCLIC_RUNGS, SOUGHT_RUNGS = (2, 4, 8, 16, 32), (4, 8, 16, 32), (2, 6)
+ASKED_RUNGS, CYCLIC_RUNGS, SOUGHT_RUNGS = (2, 4, 8, 16, 32), (4, 8, 16, 32), (4, 8)
 SPREAD_RUNGS = 3  # the log spread has the first rungs of a curve that was asked for
 FIRST_VARIANCE, SOUGHT_VARIANCE = 4.0, 0.003  # of a curve's first block; and of each, for one that nobody asked for
 

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bqsim_jax.data.checks import COLLINEAR_SD, MIN_ROWS, check_row_count
@@ -60,7 +60,8 @@ def shaped(
     z = z[:, None] if z.ndim == 1 else z
     if z.ndim != 2 or len(z) != len(y):
         raise InputError(f"linear must have shape ({len(y)},) or ({len(y)}, terms), not {z.shape}.")
-    weights = jnp.ones(len(y)) if weights is None else _of_rows("weights", weights, len(y))
+    # XLA would spend a minute folding sums of a million constant weights.
+    weights = lax.optimization_barrier(jnp.ones(len(y))) if weights is None else _of_rows("weights", weights, len(y))
     groups = None if groups is None else _of_rows("groups", groups, len(y))
     return Dataset(*(array.astype(float) for array in (x, y, z, weights, tau)))._replace(groups=groups)
 

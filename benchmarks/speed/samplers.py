@@ -16,7 +16,6 @@ import pandas as pd
 
 import bqsim_jax as bq
 from benchmarks import common
-from bqsim_jax.approximate.mixture import largest_norm
 from bqsim_jax.approximate.multistart import approximate
 from bqsim_jax.fitting import pure
 from bqsim_jax.fitting.padding import dataset_of
@@ -66,9 +65,9 @@ def _auto(task: Task, warmup: int, draws: int) -> Timed:
 
 def _fit_purely(lengths: Lengths, inputs: tuple, plan: Plan) -> tuple:
     with pure_settings():
-        sampled, mixture, _ = pure.fit(jax.random.key(inputs[0]), inputs[1], PAPER, plan, lengths)
+        sampled, *_, largest_norm = pure.fit(jax.random.key(inputs[0]), inputs[1], PAPER, plan, lengths)
     draws = [sampled.values[name][0] for name in ("beta", "gamma", "sigma")]
-    return draws, sampled.problems, largest_norm(mixture, plan.resolution)
+    return draws, sampled.problems, largest_norm
 
 
 def _infer(task: Task, warmup: int, draws: int) -> Timed:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bqsim_jax.estimation.censoring import completed, seen_weights
 from bqsim_jax.estimation.directions import find_direction, without
-from bqsim_jax.estimation.link import FURTHER_RUNGS, Link
+from bqsim_jax.estimation.link import Link, links_of
 from bqsim_jax.estimation.loss import Loss, window_at
 from bqsim_jax.estimation.observed import Observed
 from bqsim_jax.estimation.sandwich import design_effects
@@ -79,7 +79,8 @@ def one_round(problem: CentreProblem, last: Centre, age: Scalar, learns: Scalar,
     return Centre(model, model.moved(coefficients, step.move), variances, step, loss, spread_fit, y)
 
 
-def _direction(link: Link, y: Rows, data: Observed) -> Vector:
+def _direction(model: Additive, y: Rows, data: Observed) -> Vector:
+    link = links_of(model)[0][0]
     x = data.table[:, : len(link.loadings)]
     return find_direction(x, y, data.weights, gram_of(x, data.counted), link.roughness)
 
@@ -90,7 +91,7 @@ def _first(model: Additive, structure: Structure, data: Observed) -> Centre:
     direction = np.zeros(0)
     if p:
         y = without(data.table[:, p:], data.table[:, :p], data.y, data.weights) if data.table.shape[1] > p else data.y
-        direction = _direction(model.terms[1], y, data)
+        direction = _direction(model, y, data)
     coefficients = xp.concatenate([term.started(direction) for term in model.terms])
     model = model.laid(coefficients, problem.features, data.counted)
     ones = xp.ones_like(data.y)
@@ -99,9 +100,9 @@ def _first(model: Additive, structure: Structure, data: Observed) -> Centre:
 
 
 def _with_room(last: Centre, number: int) -> Centre:
-    """With one more link, which is absent. Under a trace all are there from the start, since no shape may change."""
+    """With one more link, which is absent. Its coefficients and variances are set when it enters."""
     terms, end = last.model.terms, last.model.places[number].stop
-    absent = replace(terms[1], rungs=FURTHER_RUNGS, presence=np.zeros(()), ladder=None)
+    absent = links_of(last.model)[0][0].further()
     coefficients, *variances = (
         np.insert(part, end, np.ones(absent.size)) for part in (last.coefficients, *last.variances)
     )
@@ -113,7 +114,7 @@ def _with_room(last: Centre, number: int) -> Centre:
 def _with_index(problem: CentreProblem, number: Scalar, last: Centre) -> Centre:
     """Projection pursuit: the further index of this number enters, flat, along the best direction for the errors."""
     xp, terms = namespace(last.y), list(last.model.terms)
-    direction = _direction(terms[1], last.step.studentised / last.loss.bandwidth, problem.data)
+    direction = _direction(last.model, last.step.studentised / last.loss.bandwidth, problem.data)
     coefficients, is_new = [], []
     for place, (term, own) in enumerate(last.model.split(last.coefficients)):
         enters = isinstance(term, Link) and number == place - 1

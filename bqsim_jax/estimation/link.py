@@ -15,7 +15,7 @@ from bqsim_jax.estimation import terms
 from bqsim_jax.estimation.extension import BEYOND_SD, SIDES, Extension, Growth
 from bqsim_jax.estimation.ladder import LINES, Ladder, Rungs, bump_counts, lay
 from bqsim_jax.estimation.shrinkage import LEAST_VARIANCE, Block
-from bqsim_jax.estimation.terms import DIFFERENCE, Term, charges, spread_block
+from bqsim_jax.estimation.terms import DIFFERENCE, Additive, Term, charges, spread_block
 from bqsim_jax.model.index import normalise
 from bqsim_jax.numerics.arrays import TINY, Array, Features, Matrix, Named, Rows, Scalar, Table, Vector, namespace
 from bqsim_jax.numerics.control import branch
@@ -34,7 +34,7 @@ FIRST_TURN, LEAST_TURN = 0.3, 3.0
 NODES = 33  # quantiles of the index, at which a link's draws are measured
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Link(Term):
     """eta(x'beta), where beta = loadings @ direction."""
 
@@ -64,6 +64,10 @@ class Link(Term):
     @property
     def is_shared(self) -> np.ndarray:
         return np.arange(self.size) >= self.curve_size + SIDES
+
+    def further(self) -> Self:
+        """Another link of the same predictors, on a shorter ladder. It is absent, and not yet laid."""
+        return replace(self, rungs=FURTHER_RUNGS, presence=0 * self.presence, ladder=None)  # type: ignore[arg-type]
 
     def direction(self, coefficients: Array) -> Array:
         """That part of the last axis."""
@@ -184,3 +188,8 @@ class Link(Term):
         size = 1.0 if is_shared else (values @ of_mean / (of_mean @ of_mean + TINY))[..., None]
         turned = abs(size) * self.direction(mean) + xp.sign(size) * self.direction(deviations)
         return {"beta": norm[..., None] * normalise(turned, self.gram) @ self.loadings.T, "norm": norm, "gamma": gamma}
+
+
+def links_of(model: Additive) -> list[tuple[Link, slice]]:
+    """Each with the place of its coefficients."""
+    return [(term, place) for term, place in zip(model.terms, model.places, strict=True) if isinstance(term, Link)]

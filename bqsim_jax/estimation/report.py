@@ -1,15 +1,10 @@
 """The paper's parameters, as what they measure in draws of the default model."""
 
-from bqsim_jax.estimation.link import Link
+from bqsim_jax.estimation.link import links_of
 from bqsim_jax.estimation.terms import Additive, Linear
 from bqsim_jax.numerics.arrays import Array, Named, Scalar, Vector, namespace
 
 LEAST_SIGNAL = 3.0  # the data fix a direction only if a Gaussian's `signal` is above this
-
-
-def links_of(model: Additive) -> list[tuple[Link, slice]]:
-    """Each with the place of its coefficients."""
-    return [(term, place) for term, place in zip(model.terms, model.places, strict=True) if isinstance(term, Link)]
 
 
 def centred(normals: Array) -> Array:

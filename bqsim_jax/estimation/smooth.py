@@ -17,7 +17,7 @@ SPREAD_RUNGS = 3  # the log spread has the first rungs of a curve that was asked
 FIRST_VARIANCE, SOUGHT_VARIANCE = 4.0, 0.003  # of a curve's first block; and of each, for one that nobody asked for
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Smooth(Term):
     """Curves of one kind, perhaps each times a gate. Their coefficients alternate. Arrays are led by the curve.
 
@@ -25,15 +25,15 @@ class Smooth(Term):
     """
 
     rungs: Rungs = static()
-    period: float = static()  # 0 for a curve that is no cycle
-    variant: int = static()  # as in `Curve`
+    period: float = static(default=0.0)  # 0 for a curve that is no cycle
+    variant: int = static(default=-1)  # as in `Curve`
     columns: Vector  # places in the table
     gates: Matrix  # each gate's coefficient on each column, and then its constant
     roughness: Scalar
     ladder: Ladder | None = None
-    ends: Matrix | None = None  # the least and the greatest value
-    trends: Array | None = None  # (curves, functions, 2): the constant and the slope taken from each function
-    scales: Vector | None = None  # which make the prior free of a gate's units. 0 for a column that can have no curve
+    ends: Matrix = None  # the least and the greatest value
+    trends: Array = None  # (curves, functions, 2): the constant and the slope taken from each function
+    scales: Vector = None  # which make the prior free of a gate's units. 0 for a column that can have no curve
 
     @property
     def is_sought(self) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from bqsim_jax.data.extras import Curve, Extras
 from bqsim_jax.data.ordering import projection
 from bqsim_jax.data.outliers import winsorised
-from bqsim_jax.estimation.link import FURTHER_RUNGS, LEADING_RUNGS, Link
+from bqsim_jax.estimation.link import LEADING_RUNGS, Link
 from bqsim_jax.estimation.observed import Observed
 from bqsim_jax.estimation.smooth import ASKED_RUNGS, CYCLIC_RUNGS, SOUGHT_RUNGS, Smooth
 from bqsim_jax.estimation.terms import Additive, Level, Linear, Term
@@ -84,11 +84,15 @@ def _links(structure: Structure, data: Observed, roughness: Scalar) -> list[Link
     xp, x = namespace(data.y), data.table[:, : structure.predictors]
     gram = gram_of(x, data.counted)
     loadings = _with_baselines(prior_of(structure.model).loadings(gram), x, gram, structure.extras.factors)
-    shared = xp.asarray(loadings), loadings.T @ gram @ loadings, roughness
-    further = (
-        [Link(FURTHER_RUNGS, *shared, xp.zeros(()))] * (structure.indices[-1] - 1) * (xp is not np)
-    )  # see `_with_room`
-    return [Link(LEADING_RUNGS, *shared, xp.ones(())), *further]
+    leading = Link(
+        rungs=LEADING_RUNGS,
+        loadings=xp.asarray(loadings),
+        gram=loadings.T @ gram @ loadings,
+        roughness=roughness,
+        presence=xp.ones(()),
+    )
+    # On the host a further link is added when it is tried. Under a trace all must be there from the start.
+    return [leading] + [leading.further()] * (0 if xp is np else structure.indices[-1] - 1)
 
 
 def _gate(curve: Curve, curves: tuple[Curve, ...], data: Observed) -> Vector:
@@ -105,9 +109,13 @@ def _asked_curves(structure: Structure, data: Observed, roughness: Scalar, strai
     """The table's first `straight` columns have their trend in another term."""
     curves, found = structure.extras.curves, []
     for curve in curves:
-        rungs = CYCLIC_RUNGS if curve.period else ASKED_RUNGS
         term = Smooth(
-            rungs, curve.period, curve.variant, np.array([curve.column]), _gate(curve, curves, data)[None], roughness
+            rungs=CYCLIC_RUNGS if curve.period else ASKED_RUNGS,
+            period=curve.period,
+            variant=curve.variant,
+            columns=np.array([curve.column]),
+            gates=_gate(curve, curves, data)[None],
+            roughness=roughness,
         )
         has_line = np.array([bool(curve.gate) or curve.column >= straight])
         found.append(term.fitted_to(data.table, data.counted, has_line, np.ones(1)))
@@ -137,7 +145,7 @@ def _sought_curves(structure: Structure, data: Observed, roughness: Scalar, stra
     if not len(chosen):
         return []
     gates = xp.tile(xp.eye(data.table.shape[1] + 1)[-1], (len(chosen), 1))
-    term = Smooth(SOUGHT_RUNGS, 0.0, -1, xp.asarray(free)[chosen], gates, roughness)
+    term = Smooth(rungs=SOUGHT_RUNGS, columns=xp.asarray(free)[chosen], gates=gates, roughness=roughness)
     return [term.fitted_to(data.table, data.counted, xp.zeros(len(chosen), bool), may_bend[chosen])]
 
 
@@ -147,10 +155,9 @@ def terms_of(structure: Structure, data: Observed) -> Additive:
     straight = data.table.shape[1] - structure.extras.smooth_only
     terms: list[Term] = [Level(), *_links(structure, data, of_links)]
     if straight > structure.predictors:
-        plain_sd = moments(data.y, data.counted)[
-            1
-        ]  # far responses, which standardising ignores, may be these terms' doing
-        terms.append(Linear(structure.predictors, straight, structure.model.linear_sd * plain_sd))
+        # Far responses, which standardising ignores, may be these terms' doing.
+        _, plain_sd = moments(data.y, data.counted)
+        terms.append(Linear(start=structure.predictors, stop=straight, sd=structure.model.linear_sd * plain_sd))
     terms += _asked_curves(structure, data, of_curves, straight)
     terms += _sought_curves(structure, data, of_curves, straight)
     return Additive(tuple(terms))

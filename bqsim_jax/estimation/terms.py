@@ -147,7 +147,7 @@ class Level(Term):
         return np.zeros(1, bool)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Linear(Term):
     """z'theta."""
 

@@ -30,7 +30,7 @@ def _normals(key_data: Array, count: int, size: int) -> Array:
     return centred(jax.random.normal(jax.random.wrap_key_data(key_data, impl="threefry2x32"), (count, size)))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class LinearCurves(Node):
     """Draws of the quantile. Their normals are made again when they are needed, as they would fill a device."""
 
@@ -55,7 +55,8 @@ def _sigma(key: Array, count: int, *of_residuals: Array, model: Model) -> Array:
 
 
 def _curves(gaussian: Gaussian, key_data: Array, count: int, values: Named) -> LinearCurves:
-    return LinearCurves(gaussian.model, gaussian.mean, gaussian.deviations, key_data, count, values["number"])
+    parts = {name: getattr(gaussian, name) for name in ("model", "mean", "deviations")}
+    return LinearCurves(**parts, key_data=key_data, count=count, numbers=values["number"])
 
 
 def fit(key: Array, data: Dataset, scale: ResponseScale, model: Model, plan: Plan) -> tuple[Sampled, Array]:

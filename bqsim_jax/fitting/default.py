@@ -7,7 +7,8 @@ import numpy as np
 
 from bqsim_jax.estimation.estimator import estimate
 from bqsim_jax.estimation.gaussian import Gaussian
-from bqsim_jax.estimation.report import centred, largest_positive, links_of, parameters
+from bqsim_jax.estimation.link import links_of
+from bqsim_jax.estimation.report import centred, largest_positive, parameters
 from bqsim_jax.fitting import notes, tabulated
 from bqsim_jax.fitting.directions import about_indices
 from bqsim_jax.fitting.draws import Draws, index_tag
@@ -40,7 +41,7 @@ def gaussians_of(tasks: Sequence[Task], settings: Settings) -> list[Gaussian]:
     waiting = [task.tau for task in tasks]
     for effort in range(MOST_EFFORT + 1):
         structure = tasks[0].structure(settings.model)._replace(effort=effort)
-        found |= zip(waiting, estimate(np.array(waiting), data, structure, tasks[0].growth), strict=True)
+        found |= zip(waiting, estimate(list(np.array(waiting)), data, structure, tasks[0].growth), strict=True)
         unsettled = [tau for tau in waiting if not found[tau].has_settled]
         if not unsettled:
             break

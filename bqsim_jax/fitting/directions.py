@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from bqsim_jax.estimation.gaussian import Gaussian
-from bqsim_jax.estimation.link import Link
-from bqsim_jax.estimation.report import LEAST_SIGNAL, links_of
+from bqsim_jax.estimation.link import Link, links_of
+from bqsim_jax.estimation.report import LEAST_SIGNAL
 from bqsim_jax.fitting.answer import LEAST_AGREEMENT
 from bqsim_jax.fitting.draws import index_tag
 from bqsim_jax.numerics.arrays import Named

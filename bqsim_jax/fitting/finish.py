@@ -38,7 +38,9 @@ def judged(task: Task, fitted: np.ndarray, info: dict[str, Any], checks_residual
     info = info | {"tau": float(task.tau), "converged": converged}
     info["answer"] = {name: part.item() for name, part in answer._asdict().items()}
     if checks_residuals:
-        info["checks"] = checks.check(task, task.x @ info["modes"][0]["direction"] if info["modes"] else fitted.round(9), fitted)
+        info["checks"] = checks.check(
+            task, task.x @ info["modes"][0]["direction"] if info["modes"] else fitted.round(9), fitted
+        )
     if (observed := task.observed or task).extras.limits is not None:
         info |= identified_range(observed, fitted)
     if task.imputation:

@@ -74,7 +74,9 @@ class LadderDraws(Draws):
 
     def _is_clear(self, which: Curve) -> bool:
         term, number, _ = self._curves[which]
-        functions, places = self._functions(which, np.linspace(*term.ends[number], CURVE_POINTS))
+        functions, places = self._functions(
+            which, np.linspace(term.ends[number, 0], term.ends[number, 1], CURVE_POINTS)
+        )
         variances = ((self.gaussian.deviations[:, places] @ functions) ** 2).sum(axis=0)
         return np.mean((self.gaussian.mean[places] @ functions) ** 2 / variances) > CLEAR_CURVE
 

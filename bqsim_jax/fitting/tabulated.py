@@ -22,9 +22,8 @@ EMPTY_MASS, OUTER_MASS = (
 def grid_of(link: Link) -> np.ndarray:
     """Even along the ladder's asinh between the link's ends, and ever wider beyond."""
     assert link.extension is not None
-    inner = link.ladder.middle + link.ladder.scale * np.sinh(
-        np.linspace(*link.ladder.warp(link.extension.ends), INNER_POINTS)
-    )
+    lowest, highest = link.ladder.warp(link.extension.ends)
+    inner = link.ladder.middle + link.ladder.scale * np.sinh(np.linspace(lowest, highest, INNER_POINTS))
     beyond = np.ptp(inner) * np.geomspace(0.1, FURTHEST, OUTER_POINTS)
     return np.r_[inner[0] - beyond[::-1], inner, inner[-1] + beyond]
 

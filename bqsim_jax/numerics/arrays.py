@@ -14,7 +14,6 @@ Rows = Annotated[Array, "(rows,)"]
 Table = Annotated[Array, "(rows, columns)"]
 Features = Annotated[Array, "(features, rows)"]
 Named = dict[str, Array]
-Sizes = dict[str, int | None]  # None stands for a scalar
 
 ON_HOST = (np.ndarray, np.generic, float, int)
 TINY = 1e-30  # keeps a divisor from 0, in single precision too
@@ -107,10 +106,3 @@ class Blocks:
         """The vector of these parts."""
         chosen = [parts[name] for name in self.places]
         return namespace(*chosen).hstack(chosen)
-
-    def mask(self, name: str) -> np.ndarray:
-        """Where the parts called (anything, name) lie."""
-        found = np.zeros(self.size, bool)
-        for key, place in self.places.items():
-            found[place] = key[1] == name
-        return found

@@ -104,7 +104,9 @@ def page(given: Record) -> str:
         {
             "heading": findings.heading(tau),
             "cautions": findings.cautions(draws),
-            "sentences": findings.sentences(record.at(tau), *(t[t["tau"] == tau] for t in (slopes, shares)), LEVEL),
+            "sentences": findings.sentences(
+                record.at(tau), slopes[slopes["tau"] == tau], shares[shares["tau"] == tau], LEVEL
+            ),
         }
         for tau, draws in zip(record.taus, record.draws, strict=True)
     ]

@@ -15,7 +15,11 @@ from bqsim_jax.estimation.terms import Additive, Level, Linear, Term
 from bqsim_jax.numerics.arrays import Named
 
 KINDS: dict[str, type[Term]] = {"level": Level, "link": Link, "linear": Linear, "smooth": Smooth}
-RECORDS = {"extension": Extension, "ladder": Ladder, "loss": Loss}  # the fields that hold several arrays
+RECORDS: dict[str, Any] = {
+    "extension": Extension,
+    "ladder": Ladder,
+    "loss": Loss,
+}  # the fields that hold several arrays
 
 
 def _arrays(prefix: str, parts: dict[str, Any]) -> Named:
@@ -50,6 +54,8 @@ def restore(arrays: Named, described: list[dict[str, Any]]) -> Gaussian:
     """The inverse of `flatten`."""
     terms = []
     for number, settings in enumerate(described):
-        fixed = {name: tuple(value) if isinstance(value, list) else value for name, value in settings.items()}
+        fixed: dict[str, Any] = {
+            name: tuple(value) if isinstance(value, list) else value for name, value in settings.items()
+        }
         terms.append(KINDS[fixed.pop("kind")](**fixed, **_parts(f"{number}/", arrays)))
     return Gaussian(Additive(tuple(terms)), **_parts("", arrays))

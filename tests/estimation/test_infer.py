@@ -103,7 +103,9 @@ def assert_alike(ours, theirs, precision):
     """Of draws led by (chain, draw). Off a floor, their means have next to no Monte Carlo error; their sds have 3%."""
     ours, theirs = (np.asarray(draws, float).reshape(-1, draws.shape[-1]) for draws in (ours, theirs))
     is_off_floor = np.mean(theirs == theirs.min(axis=0), axis=0) < 0.01
-    ours, theirs = ours[:, is_off_floor], theirs[:, is_off_floor]
+    # Single precision cannot resolve an sd that is under a ten-thousandth of the quantile's own range.
+    is_resolved = theirs.std(axis=0) >= 1e-4 * np.ptp(theirs.mean(axis=0)) * (precision == "float32")
+    ours, theirs = ours[:, is_off_floor & is_resolved], theirs[:, is_off_floor & is_resolved]
     sd = theirs.std(axis=0)
     gaps = abs(ours.mean(axis=0) - theirs.mean(axis=0)) / sd
     assert np.median(gaps) < GAPS[precision][0] and gaps.max() < GAPS[precision][1], (np.median(gaps), gaps.max())

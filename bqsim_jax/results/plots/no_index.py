@@ -22,7 +22,9 @@ def _response_panel(axes: Axes, record: Record, level: float) -> None:
     ends = np.quantile(y, [HISTOGRAM_TRIM, 1 - HISTOGRAM_TRIM], method="nearest")
     low, high = ends if np.ptp(ends) else (y.min(), y.max())
     is_logarithmic = record.design.scaling.transform == "log" and low > 0
-    edges = (np.geomspace if is_logarithmic else np.linspace)(low, high, HISTOGRAM_BINS + 1)
+    edges = (
+        np.geomspace(low, high, HISTOGRAM_BINS + 1) if is_logarithmic else np.linspace(low, high, HISTOGRAM_BINS + 1)
+    )
     axes.hist(y, list(edges), weights=record.weights, color=POINT, alpha=0.45)
     if is_logarithmic:
         axes.set_xscale("log")

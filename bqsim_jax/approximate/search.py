@@ -123,7 +123,7 @@ def _distinct(starts: Starts, gram: Matrix, count: int) -> Array:
 def search(sample: Sample, *, count: int, tries: int = TRIES, sparse: bool = False, head_start: float = 0) -> Starts:
     """The `count` best distinct ends of this many searches, best first. `sparse` prefers few predictors.
 
-    With a `head_start` in log likelihood, the linear trend keeps its short polynomial, and the others must beat it by that.
+    With a `head_start` in log likelihood, the linear trend keeps its short polynomial, and others must win by that.
     """
     xp, (n, p) = namespace(sample.table), sample.table.shape
     if p == 1:

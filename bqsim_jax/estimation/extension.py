@@ -20,7 +20,7 @@ INWARDS = (1.0, -1.0)
 
 
 class Growth(NamedTuple):
-    """Near its greatest value the response goes as (1 + power * rate * rise)^(1 / power), for a rise on the model's scale."""
+    """From its greatest value the response goes as (1 + power * rate * rise)^(1 / power), for a modelled rise."""
 
     rate: Scalar = 0.0  # 0 on a scale that does not grow faster than a line
     power: Scalar = 0.0  # 0 on the log scale, and 0.5 on the square root's

@@ -174,7 +174,7 @@ class Link(Term):
         return coefficients[..., : self.curve_size] @ (basis - basis.mean(axis=1, keepdims=True))
 
     def measures(self, mean: Vector, deviations: Array, is_shared: bool) -> Named:
-        """The paper's parameters for each draw. `norm` is that of a GP with the curve's variance and mean squared slope.
+        """The paper's parameters. `norm` is that of a GP with the drawn curve's variance and mean squared slope.
 
         A prediction moves with the link's size times the direction, so a draw's index is that product, normalised.
         An index that taus share has no size of its own.

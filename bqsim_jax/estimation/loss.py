@@ -63,7 +63,7 @@ def small_sample_factor(parameters: Scalar, independent_rows: Scalar) -> Scalar:
 
 
 def quantile_and_slope(errors: Rows, weights: Rows, tau: Scalar) -> tuple[Scalar, Scalar]:
-    """The slope is in logit(tau), in which it is nearly constant in any tail. Past the last error the quantile follows it."""
+    """The slope, in logit(tau), is nearly constant in any tail. Past the last error the quantile follows it."""
     xp, logit = namespace(errors), namespace(tau).log(tau / (1 - tau))
     furthest = xp.log(xp.maximum(weights.sum(), 10))
     middle = xp.clip(logit, TAIL_STEP - furthest, furthest - TAIL_STEP)

@@ -1,4 +1,4 @@
-"""The spread of the noise: y = centre + spread * error. Its log is a quantile regression of the residuals' log sizes."""
+"""The spread: y = centre + spread * error. Its log is a quantile regression of the residuals' log sizes."""
 
 from typing import NamedTuple
 

@@ -22,7 +22,7 @@ APART_SDS = 3.3  # the sum of the rows' normal scores must be this far from 0, w
 
 
 def _median_line(table: Table, y: Rows, trusted: Rows) -> tuple[Rows, Array]:
-    """The response about its median, and each column's part of the trusted rows' median regression, after the level's."""
+    """The response about its median; and the level's and each column's part of the trusted rows' median regression."""
     xp = namespace(table)
     centred = table - over(lambda column: quantile(column, 0.5, trusted), table.T)
     size = abs(extremes(centred.T, trusted)).max(axis=0)

@@ -24,7 +24,7 @@ def _winsorised_moments(column: Rows, counted: Rows) -> tuple[Scalar, Scalar]:
 
 
 def _pivot(y: Rows, counted: Rows, transform: Scalar) -> Scalar:
-    """Where a scale that cannot take all responses goes on as a line: as many rows above 0 as there are rows that it cannot take."""
+    """Where a scale goes on as a line: above as many positive responses as there are others that it cannot take."""
     xp, is_positive = namespace(y), counted & (y > 0)
     odd_rows = xp.sum(counted & (((transform == SQRT) & (y < 0)) | ((transform == LOG) & (y <= 0))))
     share = xp.clip((odd_rows - 1) / xp.maximum(is_positive.sum(), 1), 0, 1)

@@ -7,7 +7,7 @@ from bqsim_jax.estimation.report import centred
 
 
 def _triangular(gaussian: Gaussian, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A rotation of z, and the deviations that then follow: the first coefficients in this order from the first normals."""
+    """A rotation of z, and deviations in which the first coefficients in this order follow from the first normals."""
     rotation, upper = np.linalg.qr(gaussian.deviations[:, order])
     signs = np.where(upper.diagonal() < 0, -1, 1)
     return rotation * signs, (signs[:, None] * upper)[:, np.argsort(order)]
@@ -16,7 +16,7 @@ def _triangular(gaussian: Gaussian, order: np.ndarray) -> tuple[np.ndarray, np.n
 def joint_deviations(
     taus: np.ndarray, gaussians: list[Gaussian], central: int, positions: np.ndarray, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    """Given draws of the central tau's z. The links' own normals vary together as sample quantiles do: as a Brownian bridge."""
+    """Given the central tau's z. The links' own normals vary together as sample quantiles do: as a Brownian bridge."""
     is_shared, logits = gaussians[central].model.is_shared, np.log(taus / (1 - taus))
     order, shared_count = np.argsort(~is_shared, kind="stable"), is_shared.sum()
     rotation, of_central = _triangular(gaussians[central], order)

@@ -44,7 +44,7 @@ def quantile(values: Rows, tau: Array, counted: Rows, *, interpolate: bool = Tru
 
 
 def interpolate(points: Array, knots: Vector, values: Vector) -> Array:
-    """`np.interp`. Compiled, it compares each point with every knot, since a search would be a loop of small kernels."""
+    """`np.interp`. Compiled, it compares each point with every knot, as a search would be a loop of small kernels."""
     if (xp := namespace(points, knots, values)) is np:
         return np.interp(points, knots, values)
     points, knots, values = map(xp.asarray, (points, knots, values))

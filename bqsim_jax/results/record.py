@@ -150,7 +150,7 @@ class Record:
 
     @cached_property
     def components(self) -> list["Record"]:
-        """For each index, the record of the taus that have it, with it in the lead. With no index, the record itself."""
+        """For each index, the record of the taus that have it, with it in the lead. With no index, just itself."""
         by_index = zip_longest(*(draws.components for draws in self.draws))
         return [replace(self, draws=tuple(filter(None, led))) for led in by_index] or [self]
 

@@ -15,6 +15,7 @@ from bqsim_jax.estimation.sandwich import excess, needs_sandwich
 from bqsim_jax.estimation.shrinkage import Variances
 from bqsim_jax.estimation.spread import spread_columns
 from bqsim_jax.estimation.step import covariance_root, information
+from bqsim_jax.estimation.structure import Structure
 from bqsim_jax.estimation.tail import Calibration, Start, Tail
 from bqsim_jax.numerics.arrays import Array, Matrix, Rows, Scalar, Vector, namespace
 from bqsim_jax.numerics.control import repeat, when
@@ -33,7 +34,7 @@ def _over_chunks(work: Callable[[slice], tuple[Array, ...]], data: Observed) -> 
     return list(zip(*on_threads(work, chunks), strict=True))
 
 
-def centre_and_spread(location: Location, data: Observed) -> tuple[Rows, Rows]:
+def _centre_and_spread(location: Location, data: Observed) -> tuple[Rows, Rows]:
     """At all the rows."""
     model = location.model
 
@@ -90,10 +91,10 @@ def _one_pass(start: Start, location: Location, data: Observed, y: Rows, loss: L
     return Pass(model.moved(coefficients, move), variances, curvature, root, unrest)
 
 
-def on_all_rows(
+def _on_all_rows(
     near: Gaussian, tail: Tail, start: Start, location: Location, about: tuple[Rows, Rows], data: Observed, effort: int
 ) -> Gaussian:
-    """`near` is the subsample's answer, and `about` its `centre_and_spread`."""
+    """`near` is the subsample's answer, and `about` its `_centre_and_spread`."""
     xp, (centre, spread) = namespace(data.y), about
     y, fitted = completed(centre, spread, data), _fitted(location, near.mean, data)
     spread = xp.where(start.is_even, location.typical_spread, spread)
@@ -126,3 +127,19 @@ def on_all_rows(
         fitted=fitted + error * spread,
         unrest=unrest,
     )
+
+
+def finished(
+    answers: list[Gaussian],
+    tails: list[Tail],
+    starts: list[Start],
+    location: Location,
+    structure: Structure,
+    data: Observed,
+) -> list[Gaussian]:
+    """Each tau's answer on all the rows, given its fit on the subsample."""
+    about = _centre_and_spread(location, data)
+    return [
+        _on_all_rows(*each, location, about, data, structure.effort)
+        for each in zip(answers, tails, starts, strict=True)
+    ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from bqsim_jax.estimation.all_rows import centre_and_spread, on_all_rows
+from bqsim_jax.estimation.all_rows import finished
 from bqsim_jax.estimation.centre import fit_centre
 from bqsim_jax.estimation.extension import Growth
 from bqsim_jax.estimation.gaussian import Gaussian, answer
@@ -17,16 +17,11 @@ MOST_ROWS = 4000  # on which the rounds are taken
 
 def estimate(taus: Sequence[Scalar], data: Observed, structure: Structure, growth: Growth) -> list[Gaussian]:
     """Every count and shape follows from the table's shape and the structure."""
-    some = data if structure.model.shared_index else data.subsample(MOST_ROWS)  # 1
-    model = terms_of(structure, some)  # 2
-    centre = fit_centre(model, structure, some)  # 3
-    location = location_of(centre, structure, some, growth)  # 4
-    starts = [start_at(tau, location, structure, some) for tau in taus]  # 5
-    tails = [fit_tail(start, location, structure, some) for start in starts]  # 6
-    answers = [answer(tail, start, location, some) for tail, start in zip(tails, starts, strict=True)]  # 7
-    if some is data:
-        return answers
-    about = centre_and_spread(location, data)
-    return [
-        on_all_rows(*each, location, about, data, structure.effort) for each in zip(answers, tails, starts, strict=True)
-    ]  # 8
+    some = data if structure.model.shared_index else data.subsample(MOST_ROWS)  # 1. Subsample
+    model = terms_of(structure, some)  # 2. Lay out the terms
+    centre = fit_centre(model, structure, some)  # 3. Fit the centre
+    location = location_of(centre, structure, some, growth)  # 4. Project the spread
+    starts = [start_at(tau, location, structure, some) for tau in taus]  # 5. Start each tau
+    tails = [fit_tail(start, location, structure, some) for start in starts]  # 6. Fit each tau
+    answers = [answer(*each, location, some) for each in zip(tails, starts, strict=True)]  # 7. Give the answer
+    return answers if some is data else finished(answers, tails, starts, location, structure, data)  # 8. Finish

@@ -46,8 +46,9 @@ class Settings:
             raise InputError(f'sampler="{self.sampler}" needs float64. Leave dtype out, or use sampler="auto".')
         if self.dense and self.model.calibrated:
             raise InputError(
-                f"sampler=\"{self.sampler}\" is one of the paper's samplers, and fits only the paper's model. Leave model "
-                'out, or pass Model(..., calibrated=False). For chains under the default model, use sampler="nuts".'
+                f"sampler=\"{self.sampler}\" is one of the paper's samplers, and fits only the paper's model. "
+                "Leave model out, or pass Model(..., calibrated=False). "
+                'For chains under the default model, use sampler="nuts".'
             )
         if self.sampler == "nuts" and not self.model.calibrated:
             raise InputError('sampler="nuts" is for the default model. Use model="calibrated", or sampler="auto".')

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from bqsim_jax.estimation.all_rows import finished
-from bqsim_jax.estimation.centre import fit_centre
 from bqsim_jax.estimation.extension import Growth
 from bqsim_jax.estimation.gaussian import Gaussian, answer
 from bqsim_jax.estimation.location import location_of
 from bqsim_jax.estimation.observed import Observed
+from bqsim_jax.estimation.pursuit import fit_centre
 from bqsim_jax.estimation.structure import Structure, terms_of
 from bqsim_jax.estimation.tail import fit_tail, start_at
 from bqsim_jax.numerics.arrays import Scalar

@@ -14,8 +14,8 @@ from bqsim_jax.data.design import Design
 from bqsim_jax.data.grouping import Grouped
 from bqsim_jax.data.ties import at_limits
 from bqsim_jax.data.variables import Variables
-from bqsim_jax.estimation.centre import fit_centre
 from bqsim_jax.estimation.estimator import MOST_ROWS
+from bqsim_jax.estimation.pursuit import fit_centre
 from bqsim_jax.estimation.spread import spread_columns
 from bqsim_jax.estimation.step import information
 from bqsim_jax.estimation.structure import terms_of

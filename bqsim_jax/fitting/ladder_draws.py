@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -20,6 +20,36 @@ from bqsim_jax.model.losses import Loss, SmoothedCheckLoss
 CLEAR_CURVE = 3.5
 CURVE_POINTS = 20  # at which that is measured
 MEAN_CELLS = 2**20  # draws times rows, at a time
+
+
+class OneCurve(NamedTuple):
+    """The curve of this number in a smooth term."""
+
+    term: Smooth
+    number: int
+    of_term: slice  # the place of the term's coefficients
+
+    @property
+    def place(self) -> slice:
+        """Of its own coefficients."""
+        return slice(self.of_term.start + self.number, self.of_term.stop, len(self.term.columns))
+
+    @property
+    def curve(self) -> Curve:
+        """What it is a curve of."""
+        column, gate = int(self.term.columns[self.number]), self.term.gates[self.number]
+        return Curve(column, self.term.variant, tuple(gate) if gate[:-1].any() else (), self.term.period)
+
+    def functions(self, values: np.ndarray) -> np.ndarray:
+        """At these values of its column."""
+        return self.term.functions(np.tile(values, (len(self.term.columns), 1)))[self.number]
+
+    def is_clear(self, gaussian: Gaussian) -> bool:
+        """Whether it stands out from 0."""
+        lowest, highest = self.term.ends[self.number]
+        functions = self.functions(np.linspace(lowest, highest, CURVE_POINTS))
+        variances = ((gaussian.deviations[:, self.place] @ functions) ** 2).sum(axis=0)
+        return np.mean((gaussian.mean[self.place] @ functions) ** 2 / variances) > CLEAR_CURVE
 
 
 @dataclass(frozen=True)
@@ -55,44 +85,22 @@ class LadderDraws(Draws):
         return terms
 
     @cached_property
-    def _curves(self) -> dict[Curve, tuple[Smooth, int, np.ndarray]]:
-        """Each one's term, its number there, and the places of its coefficients."""
-        return {
-            Curve(int(column), term.variant): (
-                term,
-                number,
-                np.arange(place.start, place.stop)[number :: len(term.columns)],
-            )
-            for term, place in self._terms
-            if isinstance(term, Smooth)
-            for number, column in enumerate(term.columns)
-        }
-
-    def _functions(self, which: Curve, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        term, number, places = self._curves[Curve(which.column, which.variant)]
-        return term.functions(np.tile(column, (len(term.columns), 1)))[number], places
-
-    def _is_clear(self, which: Curve) -> bool:
-        term, number, _ = self._curves[which]
-        functions, places = self._functions(
-            which, np.linspace(term.ends[number, 0], term.ends[number, 1], CURVE_POINTS)
-        )
-        variances = ((self.gaussian.deviations[:, places] @ functions) ** 2).sum(axis=0)
-        return np.mean((self.gaussian.mean[places] @ functions) ** 2 / variances) > CLEAR_CURVE
+    def _curves(self) -> dict[Curve, OneCurve]:
+        smooths = [(term, place) for term, place in self._terms if isinstance(term, Smooth)]
+        found = [OneCurve(term, number, place) for term, place in smooths for number in range(len(term.columns))]
+        return {each.curve: each for each in found}
 
     @cached_property
     def curves(self) -> dict[Curve, float]:
         return {
-            which._replace(
-                gate=tuple(term.gates[number]) * bool(term.gates[number, :-1].any()), period=term.period
-            ): float(self.gaussian.degrees[places].sum())
-            for which, (term, number, places) in self._curves.items()
-            if not term.is_sought or self._is_clear(which)
+            curve: float(self.gaussian.degrees[each.place].sum())
+            for curve, each in self._curves.items()
+            if not each.term.is_sought or each.is_clear(self.gaussian)
         }
 
     def curve(self, which: Curve, column: np.ndarray) -> np.ndarray:
-        functions, places = self._functions(which, column)
-        return (self.gaussian.mean[places] + self.pooled["deviations"][:, places]) @ functions
+        each = self._curves[which]
+        return (self.gaussian.mean[each.place] + self.pooled["deviations"][:, each.place]) @ each.functions(column)
 
     def _tabulated(self, number: int, thin: Thin) -> Tabulated | None:
         (term, place), values = self._terms[number], self.thinned(thin)

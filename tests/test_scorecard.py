@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 from benchmarks.scorecard import hard, release
-from benchmarks.scorecard.parts import PARTS
 
 
 @pytest.mark.parametrize("tau", hard.TAUS)
@@ -32,7 +31,7 @@ def test_pure_noise_has_no_index():
     assert hard.CELLS["pure_noise"].true_index(0.9) is None
 
 
-@pytest.mark.parametrize("part", PARTS)
+@pytest.mark.parametrize("part", release.PARTS)
 def test_a_ratio_is_to_the_same_row_of_the_release(part):
     reversed_rows = pd.read_csv(release.FOLDER / f"scorecard_{part}.csv")[::-1]
     figures = [name for name in release.COMPARED if name in reversed_rows]

@@ -92,4 +92,5 @@ def first_centre(model: Additive, structure: Structure, data: Observed) -> Centr
     model = model.laid(coefficients, problem.features, data.counted)
     ones = xp.ones_like(data.y)
     loss, step = Loss(xp.zeros(()), ones, ones, ones), Step.before_any(model.size, data.y)
-    return Centre(model, coefficients, problem.prior.first, step, loss, Spread.even(problem.spread_prior), data.y)
+    spread = Spread.even(problem.spread_prior, data)
+    return Centre(model, coefficients, problem.prior.first, step, loss, spread, data.y)

@@ -18,7 +18,7 @@ from bqsim_jax.numerics.robust import weighted_quantile
 WINDOW, LARGEST_WINDOW, FEWEST_IN_WINDOW = 5.0, 0.6, 15
 NARROWEST_WINDOW = 0.02  # over the upper quartile of the errors' distances
 # It is at most this many times as wide as a window that holds a third as many. Under an even density that would be 3.
-WIDEST_WINDOW = 6.0
+WIDEST_WINDOW = 4.5
 TAIL_STEP = 1.0  # the slope of the errors' quantile function is measured over this distance in logit(tau), each way
 # Variances are raised by this times sqrt(parameters) over the independent rows in the window. Set by simulation.
 SECOND_ORDER = 1.6

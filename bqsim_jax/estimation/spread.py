@@ -5,16 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from bqsim_jax.estimation.loss import Loss, least_noise, window_at
+from bqsim_jax.estimation.observed import Observed
 from bqsim_jax.estimation.shrinkage import Block, Shrinkage, Variances
 from bqsim_jax.estimation.step import newton_step
 from bqsim_jax.estimation.terms import Additive, spread_block
 from bqsim_jax.numerics.arrays import Features, Matrix, Rows, Scalar, Table, Vector, namespace
 from bqsim_jax.numerics.control import select
+from bqsim_jax.numerics.robust import extremes
 
 SIZE_TAU, SIZE_SHARE = 0.72, 0.75  # the quantile of the sizes that is fitted, and the share of them in its window
 COLUMN_REACH = 2.0  # the table's columns are squashed to within this many sds
 COLUMN_VARIANCE = 0.03  # the first of their trends
-LARGEST_LOG_SPREAD = 20.0
 
 
 def spread_blocks(model: Additive, table: Table) -> list[Block]:
@@ -39,17 +40,18 @@ class Spread(NamedTuple):
     coefficients: Vector
     variances: Variances
     root: Matrix  # root.T @ root is their covariance
+    greatest: Scalar  # the responses' range. Where a limit hides the noise, nothing else holds the spread down
 
     @classmethod
-    def even(cls, prior: Shrinkage) -> "Spread":
+    def even(cls, prior: Shrinkage, data: Observed) -> "Spread":
         """What is assumed before any fit."""
-        size = len(prior.first.factor)
-        return cls(np.zeros(size), prior.first, np.zeros((size, size)))
+        size, (lowest, highest) = len(prior.first.factor), extremes(data.y, data.counted)
+        return cls(np.zeros(size), prior.first, np.zeros((size, size)), highest - lowest + least_noise(data.y))
 
     def at(self, columns: Features) -> Rows:
         """Each row's."""
         xp = namespace(columns)
-        return xp.exp(xp.minimum(self.coefficients @ columns, LARGEST_LOG_SPREAD)) + least_noise(columns)
+        return xp.exp(xp.minimum(self.coefficients @ columns, xp.log(self.greatest))) + least_noise(columns)
 
     def updated(self, prior: Shrinkage, columns: Features, residual: Rows, weights: Rows, may_vary: Scalar) -> "Spread":
         """After one step. Unless it `may_vary`, only its level moves."""
@@ -61,5 +63,5 @@ class Spread(NamedTuple):
         loss = Loss.of(window, errors, xp.ones_like(errors), weights)
         step = newton_step(columns, errors, loss, levelled, self.variances.total)
         moved = levelled + step.move
-        varied = Spread(moved, prior.updated(self.variances, moved, step.variances), step.root)
+        varied = Spread(moved, prior.updated(self.variances, moved, step.variances), step.root, self.greatest)
         return select(may_vary, varied, self._replace(coefficients=levelled))

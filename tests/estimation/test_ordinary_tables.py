@@ -155,3 +155,10 @@ def test_a_tail_follows_the_centres_spread_unless_it_is_a_bump_of_its_own(grows)
     truth = 3 * table.a + spread * stats.norm.ppf(0.99) if grows else 102.2
     error = np.abs(quiet_fit("y ~ a + b", table.assign(y=y), 0.99).predict()[0.99] - truth).mean()
     assert error < (0.3 if grows else 5)  # the bump has some 60 rows, and an sd of 5
+
+
+@pytest.mark.parametrize("seed", [263, 1752])
+def test_the_spread_does_not_run_away_where_a_floor_hides_the_noise(seed):
+    measured = random_tables.measure(seed)
+    assert measured["converged"]
+    assert measured["loss"] < 1.05

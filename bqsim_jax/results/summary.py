@@ -1,5 +1,7 @@
 """The draws in the user's units, their summary table, and the lines that describe a fit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -36,7 +38,10 @@ def intercept(record: Record, draws: Draws) -> np.ndarray:
     for curve in draws.curves:
         gate = row @ curve.gate[:-1] + curve.gate[-1] if curve.gate else 1.0
         modelled = modelled - gate * draws.curve(curve, row[:, curve.column])
-    return record.design.scaling.restore_y(modelled[:, 0])
+    scaling = record.design.scaling
+    if record.terms and scaling.transform is None:  # the terms add to it before any limit holds
+        scaling = replace(scaling, knee=None, floor=None, ceiling=None)
+    return scaling.restore_y(modelled[:, 0])
 
 
 def describe_intercept(record: Record, draws: Draws, level: float) -> dict[str, np.ndarray]:

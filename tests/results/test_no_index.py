@@ -177,3 +177,11 @@ def test_a_missing_curve_is_found_and_the_cure_needs_no_index():
     fit = quiet_fit("y ~ 1", patients(), linear="arm + x")
     (message,) = (message for message in fit.warnings if "does not fit" in message)
     assert "s(x)" in message and "index" not in message
+
+
+def test_the_intercept_of_a_positive_response_may_be_negative():
+    rng = np.random.default_rng(0)
+    height = rng.uniform(150, 200, 300)
+    frame = pd.DataFrame({"height": height, "weight": height - 120 + 4 * rng.normal(size=300)})
+    (intercept,) = intercepts(quiet_fit("weight ~ 1", frame, linear="height")).itertuples()
+    assert intercept.lower < -120 < intercept.upper < -100

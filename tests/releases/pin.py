@@ -19,19 +19,18 @@ FITS = {
     "default": {"tau": [0.75, 0.5], "linear": "site", "weights": "w", "groups": "ward"},
     "paper": {"tau": 0.3, "model": "paper"},
     "dense": {"model": bq.Model("ridge", calibrated=False, linear_mean=True), "sampler": "collapsed", "warmup": 300},
-    "variational": {"tau": 0.6, "model": bq.Model("horseshoe"), "sampler": "variational"},
-    "skewed": {"X": "I(exp(3 * score) * (score > -0.8)) ~ dose + age", "sampler": "variational"},
-    "sum": {"X": FORMULA + " + w + s(age)", "model": bq.Model(indices=2), "sampler": "variational"},
+    "nuts": {"tau": 0.6, "model": bq.Model("horseshoe"), "sampler": "nuts"},
+    "plain": {"X": "score ~ s(age, by=site)", "linear": "site"},
+    "skewed": {"X": "I(exp(3 * score) * (score > -0.8)) ~ dose + age"},
+    "sum": {"X": FORMULA + " + w + s(age)", "model": bq.Model(indices=2)},
     "shared": {
         "tau": [0.3, 0.7],
         "model": bq.Model(shared_index=True, monotone=True),
         "censored": (-0.8, None),
-        "sampler": "variational",
     },
     "hidden": {
-        "X": "Surv(exp(score), w > 1.2) ~ log(dose) + I(1 * gappy) + s(age, by=site, period=50) + (1 | ward)",
+        "X": "Surv(exp(score), w > 1.2) ~ log(dose) + I(1 * gappy) + s(age, period=50) + (1 | ward)",
         "missing": "impute",
-        "sampler": "variational",
     },
 }
 STUDY = {"design": "example1", "n": 40, "tau": [0.5], "replicates": 3, "method": ["BQSIM", "QSIM"]} | SHORT
@@ -50,7 +49,9 @@ def trial(n=60):
 
 
 def fit_tables(fit):
-    plain = ["summary", "index_interval", "index_by_tau", "modes", "importance", "link", "predict", "effects"]
+    plain = ["summary", "predict", "effects"]
+    if "index" in fit.posterior:
+        plain += ["index_interval", "index_by_tau", "modes", "importance", "link"]
     tables = {name: getattr(fit, name)() for name in [*plain, "partial_dependence", "share_below"]}
     tables |= {name: getattr(fit, name)(NEW) for name in ("predict_interval", "pointwise_effects")}
     if len(smooths := fit.smooths()):

@@ -45,7 +45,7 @@ def test_a_fit_gives_its_tables_and_does_so_after_being_saved_again(path, tmp_pa
     fit, tables = bq.load(path), FIT_TABLES.get(path.parent, pin.fit_tables)
     fit.save(tmp_path / "again.nc")
     for each in (fit, bq.load(tmp_path / "again.nc")):
-        later = {"slopes": each.slopes()} if path.parent.name == "format3" else {}
+        later = {"slopes": each.slopes()} if path.parent.name in ("format3", "format4") else {}
         assert_same(tables(each) | later, path.with_suffix(".json"))
 
 

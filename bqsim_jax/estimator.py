@@ -26,7 +26,7 @@ from bqsim_jax.results.notes import warn
 from bqsim_jax.results.record import Record
 from bqsim_jax.results.rows import fitted_rows
 
-SLOPE_ROWS, SLOPE_DRAWS = 200, 50
+SLOPE_ROWS, SLOPE_DRAWS = 200, 500
 
 
 class SingleIndexQuantileRegressor(RegressorMixin, BaseEstimator):

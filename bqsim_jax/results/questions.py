@@ -33,7 +33,8 @@ Subgroups = list[tuple[dict[str, Any], Population]]
 
 
 def _described(record: Record, values: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    return describe_draws(values, level, record.design.scaling.transform) | {"sd": values.std(axis=0)}
+    unit = abs(values).max(axis=0, initial=1.0)  # so that no square overflows
+    return describe_draws(values, level, record.design.scaling.transform) | {"sd": unit * (values / unit).std(axis=0)}
 
 
 def _by_columns(record: Record, new: Any, rows: Rows, by: Any) -> pd.DataFrame:

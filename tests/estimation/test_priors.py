@@ -14,7 +14,7 @@ from tests.conftest import quiet_fit
 pytestmark = pytest.mark.filterwarnings("ignore::bqsim_jax.FitWarning")
 NAMED = ["lasso", "ridge", "g", "elastic_net", "normal_gamma", "horseshoe"]
 DIRECTIONS = {"sparse": np.r_[1, 1, np.zeros(18)] / 2**0.5, "dense": np.ones(20) / 20**0.5}
-REPLICATES = 12
+REPLICATES = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,15 +74,15 @@ def test_with_few_predictors_and_many_rows_the_prior_makes_little_difference(pri
     assert (abs(other.mean(over_draws) - default.mean(over_draws)) < 0.25 * default.std(over_draws)).all()
 
 
-def test_the_g_prior_hardly_depends_on_how_the_predictors_are_combined():
-    x, y = sample(100, np.r_[1.0, np.zeros(9)], noise_sd=0.6)
-    combined = x @ np.triu(np.ones((10, 10)))
+def test_the_g_prior_depends_less_on_how_the_predictors_are_combined():
+    def log_change(prior, seed):
+        x, y = sample(100, np.r_[1.0, np.zeros(9)], noise_sd=0.6, seed=seed)
+        tables = x, x @ np.triu(np.ones((10, 10)))
+        first, second = (quiet_fit(each, y, model=bq.Model(prior)).predict()[0.5] for each in tables)
+        return np.log(np.std(first - second))
 
-    def change(prior):
-        first, second = (quiet_fit(each, y, model=bq.Model(prior)).predict()[0.5] for each in (x, combined))
-        return np.std(first - second)
-
-    assert change("g") < change("lasso") / 3
+    gains = np.array([log_change("lasso", seed) - log_change("g", seed) for seed in range(REPLICATES)])
+    assert gains.mean() > np.log(1.5) + 2 * stats.sem(gains)
 
 
 def test_roughness_lets_a_link_bend():

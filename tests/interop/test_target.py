@@ -54,12 +54,18 @@ def test_nuts_on_the_target_agrees_with_the_fit(model, nuts_run, tmp_path):
         np.testing.assert_allclose(after.log_density(positions[::40]), before.log_density(positions[::40]), rtol=1e-7)
         index = np.asarray(after.index(positions))[None]
     ours, theirs = without_sign(fit.posterior["index"].to_numpy()[:, :, 0]), without_sign(index)
-    if model == "paper":
+    if model == "calibrated":  # the fit's draws are wider, by the sandwich. The target's Gaussian is standard normal
+        assert (abs(ours.mean((0, 1)) - theirs.mean((0, 1))) < 0.5 * ours.std((0, 1))).all()
+        normal = np.random.default_rng(0).normal(size=(4000, len(after.start)))
+        gaussian = without_sign(np.asarray(after.index(normal))[None])
+        assert (abs(gaussian.mean((0, 1)) - theirs.mean((0, 1))) < 0.3 * gaussian.std((0, 1))).all()
+        np.testing.assert_allclose(theirs.std((0, 1)), gaussian.std((0, 1)), rtol=0.25)
+    else:
         record = fit._record
         coordinates = _coordinates(record.draws[0], tasks(record.design, record.taus, ())[0], record.settings().model)
         ours = np.dstack([ours, *other_parameters(record.draws[0].values)])
         theirs = np.dstack([theirs, *other_parameters(nuts.reported(coordinates, positions))])
-    nuts.assert_agree(ours, theirs)
+        nuts.assert_agree(ours, theirs)
 
 
 def test_the_density_is_pure_jax_in_either_precision_and_survives_a_file(clustered_fit, tmp_path):

@@ -67,7 +67,13 @@ def start_at(tau: Scalar, location: Location, structure: Structure, data: Observ
     xp, model, residual = namespace(data.y), location.model, location.y - location.fitted
     spreads = xp.stack([location.spread, xp.full_like(location.spread, location.typical_spread)])
     share = share_in_window(tau, data.weights.sum())
-    as_spread, as_even = over(lambda spread: window_at(residual / spread, data.weights, tau, share).bandwidth, spreads)
+
+    def bandwidth(spread: Rows) -> Scalar:
+        """Rows count by their spread over this one, or else the precise rows alone would make any window narrow."""
+        weights = data.weights * location.spread / spread
+        return window_at(residual / spread, weights * data.weights.sum() / weights.sum(), tau, share).bandwidth
+
+    as_spread, as_even = over(bandwidth, spreads)
     is_even = as_spread > EVEN_TAIL_RATIO * as_even
     calibration = Calibration.of(tau, residual, spreads[1 * is_even], location.degrees.sum(), data)
 

@@ -162,3 +162,15 @@ def test_the_spread_does_not_run_away_where_a_floor_hides_the_noise(seed):
     measured = random_tables.measure(seed)
     assert measured["converged"]
     assert measured["loss"] < 1.05
+
+
+def test_precise_rows_do_not_narrow_the_band_of_noisy_ones():
+    along = pd.DataFrame({"a": [0.5, 1.0, 1.5], "b": 0.0})
+
+    def scores(seed):
+        d, e, _ = rows(3000, seed)
+        band = quiet_fit("y ~ a + b", d.assign(y=d.a + (0.05 + stats.norm.cdf(3 * d.a)) * e)).predict_interval(along)
+        return (band["estimate"] - along["a"]) / (band["upper"] - band["lower"]) * 2 * 1.96
+
+    replicates = 20
+    assert np.sqrt(np.mean(np.square(list(map(scores, range(replicates)))))) < 1 + 3 / np.sqrt(2 * replicates)

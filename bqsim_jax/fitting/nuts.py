@@ -9,7 +9,7 @@ import numpy as np
 from bqsim_jax.estimation.gaussian import Gaussian
 from bqsim_jax.numerics.arrays import Array, Named
 from bqsim_jax.runtime import pytrees
-from bqsim_jax.runtime.forks import require_jax
+from bqsim_jax.runtime.machine import batch_devices, cpus
 from bqsim_jax.runtime.settings import own_settings, pure_settings
 
 ACCEPTANCE = 0.85
@@ -43,11 +43,11 @@ def sample(
     """Positions and statistics, led by (chain, draw). Each chain has a random stream, and a core if there is one."""
     from bqsim_jax.runtime.mapping import on_cores
 
-    require_jax()
+    device = (batch_devices(wide=False) or cpus())[0]
     features = gaussian.model.features(table)
 
     def chain(rng: np.random.Generator) -> tuple[Array, Named]:
-        with own_settings(), pure_settings():
+        with own_settings(), pure_settings(), jax.default_device(device):
             key = jax.random.key(rng.integers(2**32))
             return jax.device_get(_chain(key, gaussian, features, max(warmup, FEWEST_WARMUP), draws))
 

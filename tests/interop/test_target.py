@@ -85,10 +85,14 @@ def test_the_density_is_pure_jax_in_either_precision_and_survives_a_file(cluster
 @pytest.mark.parametrize("path", sorted(RELEASES.glob("format*/*.nc")), ids=lambda p: f"{p.parent.name}-{p.stem}")
 def test_every_saved_fit_has_a_target_that_starts_at_its_index(path):
     fit = bq.load(path)
-    target, draws = fit.target(fit.taus[0]), fit.posterior["index"].isel(tau=0)
+    target = fit.target(fit.taus[0])
     value, index = jax.jit(lambda at: (target.log_density(at), target.index(at)))(target.start)
-    mean, sd = draws.mean(["chain", "draw"]).to_numpy(), draws.std(["chain", "draw"]).to_numpy()
     assert np.isfinite(value)
+    if "index" not in fit.posterior:
+        assert index.size == 0
+        return
+    draws = fit.posterior["index"].isel(tau=0)
+    mean, sd = draws.mean(["chain", "draw"]).to_numpy(), draws.std(["chain", "draw"]).to_numpy()
     assert np.all(np.abs(index * np.sign(np.sum(index * mean, axis=-1, keepdims=True)) - mean) < 2 * sd)
 
 

@@ -34,20 +34,19 @@ def _over_chunks(work: Callable[[slice], tuple[Array, ...]], data: Observed) -> 
     return list(zip(*on_threads(work, chunks), strict=True))
 
 
+def _at(location: Location, coefficients: Vector, data: Observed, rows: slice) -> tuple[Rows, Array]:
+    return location.model.linearise(coefficients, location.model.features(data.table[rows]))
+
+
 def _centre_and_spread(location: Location, data: Observed) -> tuple[Rows, Rows]:
     """At all the rows."""
-    model = location.model
 
     def of_chunk(rows: slice) -> tuple[Rows, Rows]:
-        fitted, columns = model.linearise(location.coefficients, model.features(data.table[rows]))
-        return fitted, location.spread_fit.at(spread_columns(model, columns, data.table[rows]))
+        fitted, columns = _at(location, location.coefficients, data, rows)
+        return fitted, location.spread_fit.at(spread_columns(location.model, columns, data.table[rows]))
 
     centre, spread = map(namespace(data.y).concatenate, _over_chunks(of_chunk, data))
     return centre, spread
-
-
-def _at(location: Location, coefficients: Vector, data: Observed, rows: slice) -> tuple[Rows, Array]:
-    return location.model.linearise(coefficients, location.model.features(data.table[rows]))
 
 
 def _fitted(location: Location, coefficients: Vector, data: Observed) -> Rows:

@@ -60,6 +60,18 @@ def _reach(y: Rows, counted: Rows, growth: Growth) -> Vector:
     return xp.stack([lowest - REACH * (highest - lowest), highest + above])
 
 
+def _departure_units(columns: Features, relative_spread: Rows, weights: Rows) -> Vector:
+    """For each column, the geometric mean of the squared spread over the rows where the column is large."""
+    xp, row_weights = namespace(columns), columns**2 * weights
+    return xp.exp(2 * row_weights @ xp.log(relative_spread) / (row_weights.sum(axis=1) + TINY))
+
+
+def _projection(columns: Features, row_precisions: Rows, prior_variances: Vector, normals: Matrix) -> Features:
+    """The matrix of a weighted ridge regression on the columns."""
+    root = covariance_root(information(columns, row_precisions), prior_variances, normals)
+    return root.T @ (root @ (columns * row_precisions))
+
+
 def location_of(centre: Centre, structure: Structure, data: Observed, growth: Growth) -> Location:
     """Once the centre is fitted."""
     xp, (model, coefficients, variances, step, loss, spread_fit, _) = namespace(data.y), centre
@@ -71,16 +83,13 @@ def location_of(centre: Centre, structure: Structure, data: Observed, growth: Gr
 
     of_spread = spread_columns(model, columns, data.table)
     spread = spread_fit.at(of_spread)
-    typical = xp.exp(xp.log(spread) @ data.weights / data.weights.sum())
-    blocks = [block for term in model.terms for block in term.departure_blocks(typical**2)]
+    typical_spread = xp.exp(xp.log(spread) @ data.weights / data.weights.sum())
+    blocks = [block for term in model.terms for block in term.departure_blocks(typical_spread**2)]
     departure_prior = Shrinkage(blocks, prior_of(structure.model))
-    squares = columns**2 * data.weights
-    log_units = 2 * squares @ xp.log(spread / typical) / (squares.sum(axis=1) + TINY)
 
-    loose = variances.total + xp.where(problem.prior.is_index, 1, PROJECTION_ROOM * departure_prior.first.total)
-    precision = PROJECTION_PRECISION * data.weights / spread**2
-    root = covariance_root(information(columns, precision), loose, model.normals(coefficients))
-    projection = root.T @ (root @ (columns * precision))
+    extra_variances = xp.where(problem.prior.is_index, 1, PROJECTION_ROOM * departure_prior.first.total)
+    row_precisions = PROJECTION_PRECISION * data.weights / spread**2
+    projection = _projection(columns, row_precisions, variances.total + extra_variances, model.normals(coefficients))
     return Location(
         model=model,
         features=problem.features,
@@ -92,11 +101,11 @@ def location_of(centre: Centre, structure: Structure, data: Observed, growth: Gr
         y=fitted + step.studentised,
         spread_fit=spread_fit,
         spread=spread,
-        typical_spread=typical,
+        typical_spread=typical_spread,
         projection=projection,
         growth=growth,
         reach=_reach(centre.y, data.counted, growth),
         widening_deviations=spread_fit.root @ ((of_spread * spread) @ projection.T),
         departure_prior=departure_prior,
-        units=xp.exp(log_units),
+        units=_departure_units(columns, spread / typical_spread, data.weights),
     )
